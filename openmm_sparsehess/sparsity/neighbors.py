@@ -1,0 +1,85 @@
+"""Pairs of atoms within a cutoff, from vesin's cell list. Any consistent length unit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import vesin
+
+from ..errors import SparseHessError
+from ..memory import require_memory
+from ..units import as_array, as_box, as_positions
+
+_COINCIDENT = 1e-8  # of the cutoff
+_BYTES_PER_PAIR = 160  # vesin's buffers and our copies of them
+_FEW_PAIRS = 1e6
+
+
+class Pairs(NamedTuple):
+    """A half neighbour list: each pair, and each periodic image of a pair, once."""
+
+    first: np.ndarray
+    """(P,) int64."""
+    second: np.ndarray
+    """(P,) int64. It equals `first` where an atom sees its own image."""
+    shifts: np.ndarray
+    """(P, 3) int64, in box vectors."""
+    vectors: np.ndarray
+    """(P, 3): x[second] - x[first] + shifts @ box."""
+
+
+def neighbor_pairs(
+    positions: Any, cutoff: float, box: Any = None, *, allow_coincident: bool = False
+) -> Pairs:
+    """The pairs closer than `cutoff`. positions: (N, 3); box: (3, 3) rows of any shape and size, or None."""
+    positions, box, cutoff = as_positions(positions), as_box(box), as_length(cutoff, "the cutoff")
+    _refuse_too_many_pairs(positions, cutoff, box)
+    # One thread keeps the order of the pairs, and so every sum over them, the same on each run.
+    search = vesin.NeighborList(cutoff=cutoff, full_list=False, n_threads=1)
+    cell = np.zeros((3, 3)) if box is None else box
+    try:
+        first, second, shifts, vectors = search.compute(positions, cell, box is not None, "ijSD")
+    except RuntimeError as error:
+        raise SparseHessError(f"the neighbour search failed ({error}); check the box and units") from error
+    pairs = Pairs(first.astype(np.int64), second.astype(np.int64), shifts.astype(np.int64), vectors)
+    if not allow_coincident:
+        _refuse_coincident(pairs, cutoff)
+    return pairs
+
+
+def as_length(value: Any, name: str) -> float:
+    """A positive, finite length. A `Quantity` becomes nm, as positions do."""
+    length = as_array(value, "nanometer", name)
+    if length.ndim != 0 or not 0 < length < np.inf:
+        raise SparseHessError(f"{name} must be one positive, finite length, not {value}")
+    return float(length)
+
+
+def _refuse_too_many_pairs(positions: np.ndarray, cutoff: float, box: np.ndarray | None) -> None:
+    n = len(positions)
+    sphere = 4 / 3 * np.pi * cutoff**3
+    if box is None:
+        # The mean density of the bounding box, widened by the sphere's reach.
+        fraction = min(1.0, sphere / np.prod(np.ptp(positions, axis=0) + cutoff))
+    else:
+        fraction = sphere / abs(np.linalg.det(box))
+    n_pairs = n * n * fraction / 2
+    if n_pairs > _FEW_PAIRS:
+        require_memory(
+            n_pairs * _BYTES_PER_PAIR,
+            f"a list of about {n_pairs:.2g} pairs within {cutoff:g}",
+            "check that the cutoff, the positions and the box are in the same unit",
+        )
+
+
+def _refuse_coincident(pairs: Pairs, cutoff: float) -> None:
+    squares = np.einsum("pk,pk->p", pairs.vectors, pairs.vectors)
+    clashes = np.flatnonzero(squares <= (_COINCIDENT * cutoff) ** 2)
+    if len(clashes):
+        pair = clashes[0]
+        i, j = sorted((pairs.first[pair], pairs.second[pair]))
+        through = " through the periodic box" if pairs.shifts[pair].any() else ""
+        more = f" (as do {len(clashes) - 1} more pairs)" if len(clashes) > 1 else ""
+        raise SparseHessError(
+            f"atoms {i} and {j} coincide{through}{more}, so the energy has no derivative there; "
+            "remove one of them or move them apart"
+        )
