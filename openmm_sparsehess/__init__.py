@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Public names load on first use, so that `sparsehess --help` does not wait for torch.
 _HOMES = {
+    "Hessian": "hessian",
     "HessianCheckError": "errors",
     "HessianStats": "stats",
     "SparseHessError": "errors",
