@@ -1,0 +1,52 @@
+"""A model's weights as an npz file, with no pickle, and a model rebuilt from its description."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import SparseHessError
+from ..files import atomic_path
+from .ani import Ani, AniConfig
+from .tensornet import TensorNet, TensorNetConfig
+
+Model = TensorNet | Ani
+
+FORMAT_VERSION = 1
+
+
+def build_model(description: str, state: Mapping[str, torch.Tensor]) -> Model:
+    """The inverse of `(model.description, model.state_dict())`. Both survive TorchScript."""
+    fields = {name: _as_tuples(value) for name, value in json.loads(description).items()}
+    architecture = fields.pop("architecture")
+    with torch.random.fork_rng(
+        devices=[]
+    ):  # the throwaway initial weights must not advance the user's stream
+        model = Ani(AniConfig(**fields)) if architecture == "ani" else TensorNet(TensorNetConfig(**fields))
+    model.load_state_dict(state, assign=True)
+    return model.requires_grad_(False).eval()
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+        np.savez_compressed(stream, format_version=FORMAT_VERSION, description=model.description, **arrays)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    version = arrays.pop("format_version", None)
+    if version != FORMAT_VERSION:
+        raise SparseHessError(
+            f"{path} has weights format {version}, and this release reads {FORMAT_VERSION}; upgrade the package"
+        )
+    description = str(arrays.pop("description"))
+    return build_model(description, {name: torch.from_numpy(array) for name, array in arrays.items()})
