@@ -72,7 +72,7 @@ class AutogradProducts:
             yield from products
 
     def check(self, direction: np.ndarray | None = None, product: np.ndarray | None = None) -> float:
-        """The relative mismatch between H·v and a central difference of the gradient; raises if it is real.
+        """The mismatch of H·v with a central difference of the gradient. It raises if that is real.
 
         A mismatch is real when differences with other steps agree far better among themselves.
         """
@@ -190,7 +190,7 @@ def scalar_energy(energy_fn: EnergyFunction, x: torch.Tensor) -> torch.Tensor:
 def gradient_of(
     output: torch.Tensor, x: torch.Tensor, weights: torch.Tensor | None = None, create_graph: bool = False
 ) -> torch.Tensor:
-    """∂(weights·output)/∂x, keeping the graph. A scalar without weights is an energy, and must depend on x."""
+    """∂(weights·output)/∂x, keeping the graph. Without weights it is an energy, and must depend on x."""
     gradient = None
     if output.requires_grad:
         (gradient,) = torch.autograd.grad(

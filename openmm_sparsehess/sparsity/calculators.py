@@ -33,7 +33,7 @@ def ase_hessian(
         raise SparseHessError(f"atoms must be an ase.Atoms, not {type(atoms).__name__}")
     gradient = CalculatorGradient(atoms, atoms.calc if calculator is None else calculator, client is not None)
     if isinstance(pattern, Approximation) and pattern.box is None and atoms.pbc.any():
-        pattern = as_approximation(pattern, len(atoms), _periodic_box(atoms))
+        pattern = as_approximation(pattern, len(atoms), _periodic_box(atoms, pattern.radius or 0.0))
     if pattern is None and not isinstance(coloring, Coloring):
         coloring = "dense"
     x = atoms.get_positions().ravel()
@@ -70,9 +70,9 @@ class CalculatorGradient:
         return calculator
 
 
-def _periodic_box(atoms: Any) -> np.ndarray:
+def _periodic_box(atoms: Any, radius: float) -> np.ndarray:
     """The cell, with its open directions made too long for any atom to see an image along them."""
     box = np.array(atoms.cell.complete())
-    far = 1e3 * (1 + np.ptp(atoms.get_positions(), axis=0).max())
+    far = 4 * (np.ptp(atoms.get_positions(), axis=0).sum() + np.abs(box).sum() + radius)
     box[~atoms.pbc] *= far / np.linalg.norm(box[~atoms.pbc], axis=1, keepdims=True)
     return box

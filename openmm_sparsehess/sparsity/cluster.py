@@ -18,7 +18,7 @@ _worker_thread = threading.local()
 def map_on_cluster(
     client: Any, function: Callable[[np.ndarray], Any], points: Iterable[np.ndarray]
 ) -> Iterator[Any]:
-    """`map(function, points)` on a `distributed.Client`. Each worker thread has its own copy of `function`."""
+    """`map(function, points)` on a `distributed.Client`. Each worker thread has its own `function`."""
     if not hasattr(client, "scheduler_info"):
         raise SparseHessError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
     import cloudpickle

@@ -136,8 +136,8 @@ def _run(
         if exact and check and isinstance(plan, Coloring) and probes.finds_missing_blocks(recovered):
             exact = False
             warnings.warn(
-                f"the Hessian has blocks outside the pattern, so it is off by about {probes.error(recovered):.2g} "
-                "(relative). Raise the cutoff or the hops, or accept it as approximate",
+                f"the Hessian has blocks outside the pattern, so its relative error is about "
+                f"{probes.error(recovered):.2g}. Raise the cutoff or the hops, or accept it as approximate",
                 SparseHessWarning,
                 stacklevel=3,
             )

@@ -1,4 +1,4 @@
-"""Third derivatives T_ijk. T·u is the Hessian of ∇E·u, so each probe T(·, u, v) is an HVP of that function."""
+"""Third derivatives T_ijk. T·u is the Hessian of ∇E·u, so a probe T(·, u, v) is an HVP of that function."""
 
 import warnings
 from dataclasses import replace
