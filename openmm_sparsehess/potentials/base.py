@@ -1,0 +1,346 @@
+"""The interface of every model: nm and kJ/mol outside, the model's own units inside."""
+
+import copy
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import openmm
+import torch
+from openmm.app import Element, Topology
+from torch import Tensor, nn
+
+from ..errors import SparseHessError
+from ..layerwise import Engine, LayerwiseHessian
+from ..layerwise.weights import Model
+from ..sparsity.neighbors import neighbor_pairs
+from ..stats import Progress
+from ..units import ANGSTROM, EV, as_box, as_positions
+from .conversion import NotCovered, mismatch
+from .forces import build_system
+from .graph import EnergyFunction, Graph, probe_positions
+from .modules import digest, private_copy
+
+CONVERSION_TOLERANCE = {"float32": 5e-4, "float64": 1e-8}
+_CACHES = ("fingerprint", "_conversion", "_engine", "_twins")
+
+
+class Potential:
+    """A model, with its reach and its units. An adapter implements `_bind`, and `_convert` if it can."""
+
+    length_unit = ANGSTROM
+    """The model's unit of length, in nm."""
+    energy_unit = EV
+    """The model's unit of energy, in kJ/mol."""
+    differentiable = True
+    neighbor_cap: int | None = None
+    """The mean number of neighbours per atom, itself included, that the upstream model has room for."""
+
+    def __init__(
+        self,
+        name: str,
+        model: nn.Module | None,
+        elements: Iterable[int],
+        cutoff: float | None,
+        reach: int | str,
+    ) -> None:
+        """`cutoff` is in the model's units. `reach` is the number of hops, or why the model is non-local."""
+        self.name = name
+        self.model: Any = None if model is None else private_copy(model)
+        self.elements = tuple(int(number) for number in elements)
+        self.model_cutoff = cutoff
+        self.reach = reach
+        weight = torch.empty(0, dtype=torch.float64) if model is None else next(model.parameters())
+        self.dtype = "float64" if weight.dtype == torch.float64 else "float32"
+        self.device = weight.device
+        if model is not None:
+            self.model.to(self.torch_dtype)
+
+    def _bind(self, graph: Graph) -> EnergyFunction:
+        """The upstream model's energy as a function of (N, 3) positions, in its own units."""
+        raise NotImplementedError
+
+    def _convert(self) -> Model:
+        """The same model as a module of the layer-wise engine."""
+        raise NotCovered("the engine covers TensorNet and ANI")
+
+    def __repr__(self) -> str:
+        reach = "non-local" if self.hops is None else f"{self.hops} × {self.cutoff:g} nm"
+        return f"<Potential: {self.name}, {reach}, {self.dtype} on {self.device}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _CACHES}
+
+    @property
+    def cutoff(self) -> float | None:
+        """In nm."""
+        return None if self.model_cutoff is None else self.model_cutoff * self.length_unit
+
+    @property
+    def hops(self) -> int | None:
+        """How many steps of the cutoff graph an atom's energy sees. None for a non-local model."""
+        return self.reach if isinstance(self.reach, int) else None
+
+    @property
+    def torch_dtype(self) -> torch.dtype:
+        return getattr(torch, self.dtype)
+
+    @property
+    def network(self) -> Model | None:
+        """The model as a module of the layer-wise engine, checked against the upstream one."""
+        return None if isinstance(self._conversion, str) else self._conversion
+
+    @property
+    def has_layerwise(self) -> bool:
+        return self.network is not None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why a faster method does not apply."""
+        if self.hops is None:
+            return (f"{self.name} is non-local: {self.reach}",)
+        return () if self.has_layerwise else (f"{self.name} has no layer-wise engine: {self._conversion}",)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for equal weights, settings and precision, in any process and on any device."""
+        plain = {k: v for k, v in self.__getstate__().items() if k not in ("model", "device", "name")}
+        return digest(self.model, type(self).__name__, sorted(plain.items()))
+
+    def to(self, dtype: Any = None, device: Any = None) -> Self:
+        """The same model in another precision ("float32" or "float64") or on another device."""
+        key = _as_dtype(dtype or self.dtype), _as_device(self.device if device is None else device)
+        if self.model is None or key == (self.dtype, self.device):
+            return self
+        if key not in self._twins:
+            twin = copy.copy(self)
+            twin.dtype, twin.device = key
+            twin.model = private_copy(self.model).to(twin.device, twin.torch_dtype)
+            self._twins[key] = twin
+        return self._twins[key]
+
+    def with_units(self, length: float | None = None, energy: float | None = None) -> Self:
+        """The same model, read as working in units of `length` nm and `energy` kJ/mol."""
+        twin = copy.copy(self)
+        for name, value in (("length_unit", length), ("energy_unit", energy)):
+            if value is not None:
+                if not isinstance(value, int | float) or not 0 < value < np.inf:
+                    raise SparseHessError(f"{name} must be a positive number (nm or kJ/mol), not {value!r}")
+                setattr(twin, name, float(value))
+        return twin
+
+    def create_system(self, topology: Topology, periodic: bool = False, force: str = "auto") -> openmm.System:
+        """A System that runs MD. force="python" asks for a PythonForce where a TorchForce would do."""
+        if not isinstance(topology, Topology):
+            raise SparseHessError(
+                f"create_system takes an openmm.app.Topology, not {type(topology).__name__}; "
+                "pass pdb.topology, or to_openmm() of an mdtraj topology"
+            )
+        atoms = list(topology.atoms())
+        numbers = np.array(
+            [atom.element.atomic_number if atom.element else 0 for atom in atoms], dtype=np.int64
+        )
+        self._species(numbers, [f" ({a.name} of {a.residue.name}{a.residue.id})" for a in atoms])
+        return build_system(self, topology, numbers, periodic, force)
+
+    def energy_function(self, numbers: Any, positions: Any, box: Any = None) -> EnergyFunction | None:
+        """The upstream model's energy as a function of flat positions near these. None for a black box."""
+        return self._upstream(*self._checked(numbers, positions, box)) if self.differentiable else None
+
+    def energy_forces(self, numbers: Any, positions: Any, box: Any = None) -> tuple[float, np.ndarray]:
+        """The energy and the (N, 3) forces, by the fastest route."""
+        numbers, positions, box = self._checked(numbers, positions, box)
+        if not self.has_layerwise:
+            return self._upstream_energy_forces(numbers, positions, box)
+        energy, forces = self._engine.energy_forces(numbers, *self._in_model_units(positions, box))
+        return energy * self.energy_unit, forces * (self.energy_unit / self.length_unit)
+
+    def layerwise_hessian(
+        self,
+        numbers: Any,
+        positions: Any,
+        box: Any = None,
+        atoms: Any = None,
+        progress: Progress | None = None,
+    ) -> LayerwiseHessian:
+        if not self.has_layerwise:
+            raise SparseHessError(f"{self.notes[0]}; use method='auto'")
+        numbers, positions, box = self._checked(numbers, positions, box)
+        result = self._engine.hessian(numbers, *self._in_model_units(positions, box), atoms, progress)
+        result.matrix.data *= self.energy_unit / self.length_unit**2
+        forces = result.forces * (self.energy_unit / self.length_unit)
+        return LayerwiseHessian(result.matrix, result.energy * self.energy_unit, forces, result.seconds)
+
+    def check(self) -> Self:
+        """Run the model once, so that a failure comes at load, and check its conversion."""
+        if self.differentiable and not self.has_layerwise:
+            try:
+                self._upstream_energy_forces(*self._probe(), None)
+            except (RuntimeError, KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+                raise SparseHessError(
+                    f"{self.name} gives no energy from elements and positions alone ({error!r}); "
+                    "use a model that was trained on energies and needs no other input"
+                ) from error
+        return self
+
+    @cached_property
+    def _twins(self) -> dict[tuple[str, torch.device], Any]:
+        return {}
+
+    @cached_property
+    def _engine(self) -> Engine:
+        assert self.network is not None
+        return Engine(self.network)
+
+    @cached_property
+    def _conversion(self) -> Model | str:
+        """The converted model, or why there is none."""
+        if self.hops is None:
+            return "it is non-local"
+        try:
+            network = self._convert()
+        except NotCovered as reason:
+            return str(reason)
+        except (AttributeError, RuntimeError, ValueError, TypeError, IndexError) as error:
+            return f"its layers are not laid out as expected ({error})"
+        if network is self.model:
+            return network
+        network.to(self.device, self.torch_dtype)
+        numbers, positions = self._probe()
+        converted = self._upstream(numbers, positions, None, network)
+        reference = self._upstream_energy_forces(numbers, positions, None)
+        error = mismatch(self._differentiate(converted, positions), reference, self.length_unit)
+        if not error <= CONVERSION_TOLERANCE[self.dtype]:
+            return f"the converted weights miss its energy or forces by {error:.1e} (relative)"
+        return network
+
+    def _probe(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.cutoff is not None
+        common = [z for z in (1, 6, 7, 8, 16, 9, 17) if z in self.elements] or list(self.elements)
+        return np.resize(common, 16), probe_positions(16, self.cutoff)
+
+    def _upstream(
+        self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None, network: Model | None = None
+    ) -> EnergyFunction:
+        origin = positions if self.hops is not None else np.zeros_like(positions)
+        graph = self._graph(numbers, positions, box, origin)
+        energy = self._bind(graph) if network is None else bind_network(network, graph)
+        flat_origin = torch.as_tensor(origin.ravel())
+
+        def function(x: Tensor) -> Tensor:
+            moved = (x.reshape(-1) - flat_origin.to(x)) / self.length_unit
+            value = energy(moved.reshape(-1, 3).to(self.device, self.torch_dtype))
+            if value.numel() != 1:
+                raise SparseHessError(
+                    f"{self.name} returns {value.numel()} values, not one; use a model of the energy"
+                )
+            return value.reshape(()).to(x) * self.energy_unit
+
+        return function
+
+    def _upstream_energy_forces(
+        self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None
+    ) -> tuple[float, np.ndarray]:
+        return self._differentiate(self._upstream(numbers, positions, box), positions)
+
+    @staticmethod
+    def _differentiate(function: EnergyFunction, positions: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            x = torch.tensor(positions.ravel(), requires_grad=True)
+            energy = function(x)
+            (gradient,) = torch.autograd.grad(energy, x, materialize_grads=True)
+        return energy.item(), -gradient.numpy().reshape(-1, 3)
+
+    def _graph(
+        self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None, origin: np.ndarray
+    ) -> Graph:
+        assert self.cutoff is not None
+        pairs = neighbor_pairs(positions, self.cutoff, box)
+        moved = positions - origin
+        offsets = pairs.vectors - (moved[pairs.second] - moved[pairs.first])
+
+        def index(array: np.ndarray) -> Tensor:
+            return torch.tensor(array, dtype=torch.long, device=self.device)
+
+        def length(array: np.ndarray) -> Tensor:
+            return torch.tensor(array / self.length_unit, dtype=self.torch_dtype, device=self.device)
+
+        return Graph(
+            numbers=index(numbers),
+            species=index(self._species(numbers)),
+            first=index(pairs.first),
+            second=index(pairs.second),
+            offsets=length(offsets),
+            images=index(pairs.shifts),
+            lengths=length(np.linalg.norm(pairs.vectors, axis=1)),
+            box=None if box is None else length(box),
+        )
+
+    def _in_model_units(
+        self, positions: np.ndarray, box: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        return positions / self.length_unit, None if box is None else box / self.length_unit
+
+    def _checked(
+        self, numbers: Any, positions: Any, box: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        numbers = np.asarray(numbers, dtype=np.int64)
+        positions, box = as_positions(positions, len(numbers)), as_box(box)
+        self._species(numbers)
+        if self.neighbor_cap is not None and self.cutoff is not None:
+            n_pairs = len(neighbor_pairs(positions, self.cutoff, box).first)
+            needed = 1 + -(-2 * n_pairs // len(numbers))
+            if needed > self.neighbor_cap:
+                raise SparseHessError(
+                    f"{self.name} has room for {self.neighbor_cap} neighbours per atom, but this structure "
+                    f"needs {needed}; build or load the model with max_num_neighbors={needed} or more"
+                )
+        return numbers, positions, box
+
+    def _species(self, numbers: np.ndarray, labels: list[str] | None = None) -> np.ndarray:
+        """Indices into `elements`."""
+        elements = np.array(self.elements)
+        order = np.argsort(elements)
+        species = order[np.searchsorted(elements, numbers, sorter=order).clip(max=len(order) - 1)]
+        for atom in np.flatnonzero(elements[species] != numbers)[:1]:
+            element = "has no element" if numbers[atom] == 0 else f"is {_symbol(numbers[atom])}"
+            covered = (
+                " ".join(map(_symbol, self.elements)) if len(order) <= 20 else f"{len(order)} other elements"
+            )
+            raise SparseHessError(
+                f"atom {atom}{labels[atom] if labels else ''} {element}, but {self.name} covers {covered}; "
+                "leave it out with --select, or use another model"
+            )
+        return species
+
+
+def bind_network(network: Model, graph: Graph) -> EnergyFunction:
+    """The energy of one of our own modules."""
+    return lambda positions: network(graph.species, graph.first, graph.second, graph.vectors(positions)).sum()
+
+
+def default_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _symbol(number: int) -> str:
+    try:
+        return Element.getByAtomicNumber(int(number)).symbol
+    except KeyError:
+        return f"element {number}"
+
+
+def _as_dtype(dtype: Any) -> str:
+    for name in ("float32", "float64"):
+        if str(dtype) in (name, f"torch.{name}", str(getattr(np, name))):
+            return name
+    raise SparseHessError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+
+
+def _as_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise SparseHessError(f"cannot use the device {device!r} ({reason}); try 'cpu'") from error
