@@ -1,0 +1,1 @@
+"""Reading structures and frames, and Hessians of many frames."""

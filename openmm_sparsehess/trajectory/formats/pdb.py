@@ -1,0 +1,114 @@
+"""PDB files, one model at a time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .records import (
+    AtomRecord,
+    AtomTable,
+    LazySnapshot,
+    Snapshot,
+    alternate_location_warnings,
+    cell_vectors,
+    first_locations,
+)
+from .text import Line, bad_line, read_lines, time_in
+
+_NUMBER = r"(?:\s+|(?=-))([-+]?(?:\d*\.\d+(?:[eE][-+]?\d+)?|nan|inf))"
+# An atom whose columns were lost to tabs or to an editor, but whose fields are still apart.
+_LOOSE_ATOM = re.compile(
+    r"(?:ATOM|HETATM)\s*\S+\s+(\S{1,4})\s+(\S{1,4})\s+(?:([A-Za-z])\s*|(\d)\s+)?(-?\d+)([A-Za-z]?)"
+    + 3 * _NUMBER
+    + r"(?=\s|$)(?:.*?\s([A-Za-z]{1,2})(?:\d[-+])?\s*$)?"
+)
+_COLUMN = re.compile(r" *-?\d*\.\d+| *-?(?:nan|inf)", re.IGNORECASE)
+
+
+@dataclass
+class _Model:
+    atoms: list[Line] = field(default_factory=list)
+    chain_starts: set[int] = field(default_factory=set)
+    cell: Line | None = None
+    time: float | None = None
+
+
+def _models(path: Path) -> Iterator[_Model]:
+    model = _Model()
+    for number, raw in read_lines(path):
+        text = raw.lstrip()
+        if text.startswith(("ATOM", "HETATM")):
+            model.atoms.append((number, text))
+        elif text.startswith("TER"):
+            model.chain_starts.add(len(model.atoms))
+        elif text.startswith(("END", "MODEL")) and model.atoms:
+            yield model
+            model = _Model(cell=model.cell)
+        elif text.startswith("CRYST1"):
+            model.cell = (number, text)
+        elif text.startswith("TITLE"):
+            model.time = time_in(text)
+    if model.atoms:
+        yield model
+
+
+def _parse_atom(path: Path, line: Line) -> tuple[AtomRecord, list[float]]:
+    text = line[1].expandtabs().rstrip()
+    columns = [text[30:38], text[38:46], text[46:54]]
+    in_columns = len(text) >= 54 and all(_COLUMN.fullmatch(column) for column in columns)
+    # Shifted columns can still look like numbers, so the decimal points decide.
+    if not (in_columns and text[34:51:8] == "...") and (loose := _LOOSE_ATOM.match(text)):
+        name, residue, letter, digit, residue_id, code, x, y, z, element = loose.groups("")
+        cut_short = not line[1].endswith("\n") and text.endswith(z) and _decimals(z) < _decimals(y)
+        if not cut_short:
+            record = AtomRecord(name, residue, residue_id, code, letter or digit, element=element)
+            return record, [float(x), float(y), float(z)]
+    if not in_columns:
+        raise bad_line(path, line, "an atom, with x, y and z in columns 31 to 54")
+    fields = (text[17:21], text[22:26], text[26], text[21], text[72:76], text[76:78], text[16])
+    return AtomRecord(text[12:16], *map(str.strip, fields)), [float(column) for column in columns]
+
+
+def _decimals(number: str) -> int:
+    return len(number.partition(".")[2])
+
+
+def _parse_cell(path: Path, line: Line) -> np.ndarray | None:
+    text = line[1]
+    columns = [text[start:end] for start, end in ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))]
+    for fields in (text[6:].split()[:6], columns, text[6:].split()[:4]):
+        try:
+            numbers = [float(value) for value in fields]
+        except ValueError:
+            continue
+        if len(numbers) in (3, 6):
+            return cell_vectors(np.array(numbers[:3]) / 10, numbers[3:] or [90, 90, 90])
+    raise bad_line(path, line, "three lengths and three angles")
+
+
+def _snapshot(path: Path, model: _Model) -> Snapshot:
+    parsed = [_parse_atom(path, line) for line in model.atoms]
+    kept = first_locations([atom for atom, _ in parsed])
+    positions = np.array([parsed[index][1] for index in kept]) / 10
+    return Snapshot(positions, _parse_cell(path, model.cell) if model.cell else None, model.time)
+
+
+def scan(path: Path) -> Iterator[LazySnapshot]:
+    return (partial(_snapshot, path, model) for model in _models(path))
+
+
+def read_atoms(path: Path) -> AtomTable:
+    model = next(_models(path), _Model())
+    atoms = [_parse_atom(path, line)[0] for line in model.atoms]
+    # The standard starts a two-letter element's name one column early. Some programs start all there.
+    aligned = any(atom.name.startswith(" ") for atom in atoms)
+    for index, atom in enumerate(atoms):
+        name = atom.name.strip()
+        early = aligned and atom.name[:2].isalpha() and len(name) < 4 and name[0] != "H"
+        atoms[index] = atom._replace(name=name, two_letters=early, starts_chain=index in model.chain_starts)
+    kept = first_locations(atoms)
+    return AtomTable([atoms[index] for index in kept], warnings=alternate_location_warnings(atoms, kept))

@@ -1,0 +1,257 @@
+"""Structures and trajectories, read one frame at a time."""
+
+import os
+import warnings
+from collections.abc import Container, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from openmm import app, unit
+
+from ..errors import SparseHessError, SparseHessWarning
+from .chemistry import check_chemistry
+from .elements import VIRTUAL
+from .formats import MolecularFile
+from .formats.records import LazySnapshot, Snapshot
+from .topology import FileTopology
+from .whole import LONGEST_BOND, bond_lengths, gather, make_whole, molecule_labels, reduced, upright
+
+_DENSEST = 500.0
+"""Atoms per nm³ above which a cell is a placeholder. Diamond has 176."""
+_FARTHEST = 1e7
+"""No real coordinate (nm) is larger: beyond it, the simulation has blown up."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """positions: (N, 3), nm. box: rows, nm; None unless periodic. time: ps, where the file gives it."""
+
+    index: int
+    positions: np.ndarray
+    box: np.ndarray | None = None
+    time: float | None = None
+
+
+@dataclass(frozen=True)
+class BadFrame:
+    index: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Structure:
+    """One frame with its topology. positions: (N, 3), nm. box: rows, nm; None unless periodic."""
+
+    topology: app.Topology
+    positions: np.ndarray
+    box: np.ndarray | None
+
+
+class Trajectory:
+    """The frames of a file, streamed: `len(trajectory)`, `trajectory[i]` and iteration give `Frame`s.
+
+    top: the file with the topology, if `path` has none.
+    select: the atoms to keep, in mdtraj's selection language.
+    periodic: whether the file's cell is the periodic box. A cell alone never makes a structure periodic.
+    whole: join molecules that the box has split, and without `periodic`, bring them together.
+    for_system: the atoms are an OpenMM System's particles, so virtual sites stay and elements may be unknown.
+    require_hydrogens: refuse a protein, a nucleic acid or water that has none.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        top: str | os.PathLike[str] | None = None,
+        *,
+        select: str | None = None,
+        periodic: bool = False,
+        whole: bool = True,
+        for_system: bool = False,
+        require_hydrogens: bool = True,
+    ) -> None:
+        self._file = MolecularFile(path)
+        self._top = self._file if top is None else MolecularFile(top)
+        self.path, self.periodic, self._whole = self._file.path, periodic, whole
+        table = self._top.atoms()
+        self._n_file_atoms = len(table.atoms)
+        first = self._first_snapshot()
+        self._all = FileTopology(table, first)
+        self._links = self._all.links()
+        self._molecule = molecule_labels(self._n_file_atoms, self._links)
+        self._warned_of_bonds = False
+
+        self.atoms = np.arange(self._n_file_atoms) if select is None else self._all.select(select)
+        """The kept atoms' indices in the file."""
+        if not for_system:
+            self.atoms = self.atoms[np.array(self._all.symbols)[self.atoms] != VIRTUAL]
+        chemistry = [] if for_system else check_chemistry(self._all, self.atoms, require_hydrogens)
+        for message in (*table.warnings, *chemistry, *self._solvent_warnings(first)):
+            warnings.warn(f"{self._top.path.name}: {message}", SparseHessWarning, stacklevel=2)
+        self._own_bonds = self._all.bonds[np.isin(self._all.bonds, self.atoms).all(axis=1)]
+        self.topology = self._all.to_openmm(self.atoms)
+        if periodic:
+            self.topology.setPeriodicBoxVectors(self._box(first) * unit.nanometer)
+        self.boundary = _describe_boundary(first.cell, periodic)
+        """What was assumed about periodicity, in words."""
+
+    def _snapshots(self) -> closing:
+        return closing(self._file.snapshots(self._n_file_atoms))  # type: ignore[type-var]
+
+    def _first_snapshot(self) -> Snapshot:
+        """The first frame that can be read. A mismatch with the topology shows here."""
+        errors = []
+        with self._snapshots() as snapshots:
+            for read in islice(snapshots, 10):
+                try:
+                    return self._checked(read)
+                except SparseHessError as error:
+                    errors.append(error)
+        raise errors[0] if errors else SparseHessError(f"{self.path} holds no frames")
+
+    def _checked(self, read: LazySnapshot) -> Snapshot:
+        snapshot = read()
+        n_atoms = len(snapshot.positions)
+        if n_atoms != self._n_file_atoms:
+            other = "its first frame" if self._top is self._file else f"the topology {self._top.path}"
+            raise SparseHessError(
+                f"{self.path} has {n_atoms} atoms in a frame, but {other} has {self._n_file_atoms}; "
+                "the file is truncated, or the topology belongs to other atoms"
+            )
+        bad = np.flatnonzero(~(np.abs(snapshot.positions) < _FARTHEST).all(axis=1))
+        if len(bad):
+            raise SparseHessError(
+                f"atom {bad[0]} of {self.path} is at {snapshot.positions[bad[0]]}; "
+                "the simulation has blown up, or the file is damaged"
+            )
+        if snapshot.cell is not None and not n_atoms < _DENSEST * abs(np.linalg.det(snapshot.cell)) < np.inf:
+            return replace(snapshot, cell=None)
+        cell = snapshot.cell
+        if self.periodic and cell is not None and (np.triu(cell, 1).any() or np.diag(cell).min() <= 0):
+            message = f"{self.path.name}: the structure is rotated, because OpenMM needs a box with a along x"
+            warnings.warn(message, SparseHessWarning, stacklevel=1)
+            return Snapshot(*upright(snapshot.positions, cell), snapshot.time)
+        return snapshot
+
+    def _box(self, snapshot: Snapshot) -> np.ndarray:
+        if snapshot.cell is None:
+            raise SparseHessError(
+                f"a periodic calculation needs a box, but {self.path} has no cell, or only a placeholder "
+                "such as the 1 Å cell of an NMR entry; leave out --periodic, or add the box to the file"
+            )
+        return reduced(snapshot.cell)
+
+    def _solvent_warnings(self, first: Snapshot) -> list[str]:
+        if first.cell is None:
+            return []
+        filled = len(self.atoms) > 60 * abs(np.linalg.det(first.cell))  # liquid water has 100 atoms per nm³
+        if filled and not self.periodic:
+            return ["the atoms fill the file's cell but are treated as a cluster in vacuum; see --periodic"]
+        return []
+
+    def _frame(self, index: int, read: LazySnapshot) -> Frame | BadFrame:
+        try:
+            snapshot = self._checked(read)
+            box = self._box(snapshot) if self.periodic else None
+        except SparseHessError as error:
+            return BadFrame(index, str(error))
+        positions, cell = snapshot.positions, snapshot.cell if self._whole else None
+        if cell is not None:
+            positions = make_whole(positions, self._links, cell)
+        self._warn_of_long_bonds(index, positions, box)
+        positions = positions[self.atoms]
+        if cell is not None and not self.periodic:
+            positions = gather(positions, self._molecule[self.atoms], reduced(cell))
+        return Frame(index, positions, box, snapshot.time)
+
+    def _warn_of_long_bonds(self, index: int, positions: np.ndarray, box: np.ndarray | None) -> None:
+        long = self._own_bonds[bond_lengths(positions, self._own_bonds, box) > LONGEST_BOND]
+        if len(long) and not self._warned_of_bonds:
+            self._warned_of_bonds = True
+            warnings.warn(
+                f"{self.path.name}: in frame {index}, {len(long)} bonds are longer than {LONGEST_BOND} nm, the "
+                f"first at {self._all.describe(long[0, 0])}; the molecule is split across a box that the file "
+                "does not give, or the topology lists the atoms in another order",
+                SparseHessWarning,
+                stacklevel=2,
+            )
+
+    def indices_of(self, selection: str) -> np.ndarray:
+        """Where the atoms of a selection, written for the whole file, stand among the kept atoms."""
+        indices = np.flatnonzero(np.isin(self.atoms, self._all.select(selection)))
+        if len(indices) == 0:
+            raise SparseHessError(f"none of the kept atoms matches {selection!r}; widen --select")
+        return indices
+
+    def count(self, limit: int | None = None) -> int:
+        """The number of frames, bad ones included, counting no further than `limit`."""
+        with self._snapshots() as snapshots:
+            return sum(1 for _ in islice(snapshots, limit))
+
+    @cached_property
+    def _length(self) -> int:
+        return self.count()
+
+    def __len__(self) -> int:
+        return self._length
+
+    def read(self, indices: Container[int] | None = None) -> Iterator[Frame | BadFrame]:
+        """These frames, or all, in the file's order. A frame that cannot be read comes as a `BadFrame`."""
+        with self._snapshots() as snapshots:
+            for index, read in enumerate(snapshots):
+                if indices is None or index in indices:
+                    yield self._frame(index, read)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(_or_raise, self.read())
+
+    def __getitem__(self, index: int) -> Frame:
+        frame = next(self.read({index + len(self) if index < 0 else index}), None)
+        if frame is None:
+            raise SparseHessError(
+                f"there is no frame {index}: {self.path} has {len(self)}, numbered 0 to {len(self) - 1}"
+            )
+        return _or_raise(frame)
+
+    def single_frame(self, index: int | None = None) -> Frame:
+        """That frame. With no index the first, and a warning if there are more."""
+        if index is None and (count := self.count(limit=1001)) > 1:
+            warnings.warn(
+                f"{self.path.name} holds {'over 1000' if count > 1000 else count} frames or models, and only "
+                "the first is used; choose one with --frame, or use `sparsehess trajectory`",
+                SparseHessWarning,
+                stacklevel=2,
+            )
+        return self[index or 0]
+
+
+def _or_raise(frame: Frame | BadFrame) -> Frame:
+    if isinstance(frame, BadFrame):
+        raise SparseHessError(f"frame {frame.index}: {frame.cause}")
+    return frame
+
+
+def _describe_boundary(cell: np.ndarray | None, periodic: bool) -> str:
+    if cell is None:
+        return "not periodic (the file has no cell, or only a placeholder)"
+    size = " x ".join(f"{length:.3f}" for length in np.linalg.norm(cell, axis=1))
+    return f"periodic, box {size} nm" if periodic else f"not periodic (the file's {size} nm cell is ignored)"
+
+
+def read_structure(
+    path: str | os.PathLike[str],
+    top: str | os.PathLike[str] | None = None,
+    *,
+    frame: int | None = None,
+    select: str | None = None,
+    periodic: bool = False,
+    **options: bool,
+) -> Structure:
+    """One frame of a file. The arguments are those of `Trajectory`."""
+    trajectory = Trajectory(path, top, select=select, periodic=periodic, **options)
+    chosen = trajectory.single_frame(frame)
+    if chosen.box is not None:
+        trajectory.topology.setPeriodicBoxVectors(chosen.box * unit.nanometer)
+    return Structure(trajectory.topology, chosen.positions, chosen.box)
