@@ -126,6 +126,18 @@ def as_masses(masses: Any, n_atoms: int) -> np.ndarray:
     return array
 
 
+def canonical_blocks(matrix: Any) -> sparse.bsr_array:
+    """Float64 3×3 blocks, sorted and without duplicates. A matrix that is so already is not copied."""
+    if getattr(matrix, "blocksize", None) != (3, 3):
+        matrix = sparse.csr_array(matrix).tobsr((3, 3))
+    blocks = sparse.bsr_array(matrix, dtype=np.float64)
+    if not blocks.has_canonical_format:
+        # Adding merges duplicates in compiled code; `sum_duplicates` loops over the blocks in Python.
+        blocks = blocks + sparse.bsr_array(blocks.shape, blocksize=(3, 3))
+        blocks.sort_indices()
+    return blocks
+
+
 def _energy_derivative(value: Any, order: int, name: str, shape: tuple[int, ...] | None) -> np.ndarray:
     """Finite numbers in kJ/mol/nm^order."""
     if hasattr(value, "value_in_unit") and order:
@@ -159,7 +171,7 @@ def _indices(value: Any, name: str, shape: tuple[int, ...], stop: int) -> np.nda
 
 
 def _as_blocks(matrix: Any, n_atoms: int) -> sparse.bsr_array:
-    """Finite float64 blocks with sorted indices. A matrix that is so already is not copied."""
+    """Any kind of matrix as canonical blocks, checked for its shape and for NaN."""
     if hasattr(matrix, "layout") and "strided" not in str(matrix.layout):  # a sparse torch tensor
         entries = matrix.detach().cpu().to_sparse_coo().coalesce()
         matrix = sparse.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), entries.shape)
@@ -172,14 +184,7 @@ def _as_blocks(matrix: Any, n_atoms: int) -> sparse.bsr_array:
         raise SparseHessError(
             f"the matrix is {matrix.dtype} {matrix.shape}, but {n_atoms} atoms need a real ({size}, {size})"
         )
-    if getattr(matrix, "blocksize", None) != (3, 3):
-        matrix = sparse.csr_array(matrix).tobsr((3, 3))
-    blocks = sparse.bsr_array(matrix, dtype=np.float64)
-    if not sparse.csr_array(
-        (blocks.data[:, 0, 0], blocks.indices, blocks.indptr), (n_atoms,) * 2
-    ).has_canonical_format:
-        blocks = blocks.tocsr().tobsr((3, 3))
-        blocks.sort_indices()
+    blocks = canonical_blocks(matrix)
     if not np.isfinite(blocks.data).all():
         block = np.flatnonzero(~np.isfinite(blocks.data).all(axis=(1, 2)))[0]
         row = np.searchsorted(blocks.indptr, block, side="right") - 1

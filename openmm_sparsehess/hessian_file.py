@@ -1,9 +1,11 @@
-"""The Hessian's file format: SciPy's `.npz` for a BSR array, with more arrays beside it."""
+"""Versioned `.npz` files. A Hessian's is SciPy's layout for a BSR array, with more arrays beside it."""
 
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -15,62 +17,74 @@ from .files import atomic_path
 from .memory import require_memory
 from .stats import HessianStats, TermStats
 
-VERSION = 1
+VERSIONS = {"Hessian": 1, "NormalModes": 1}
+"""The newest format of each kind of file."""
 
 
-def write_fields(path: str | os.PathLike[str], values: dict[str, Any]) -> None:
-    """Write the fields of a `Hessian`; those that are None are left out."""
-    matrix, stats = values["matrix"], values["stats"]
-    arrays = {name: value for name, value in values.items() if value is not None and name != "matrix"}
-    arrays.update(
-        sparsehess_version=VERSION,
-        stats=json.dumps(asdict(stats), default=lambda number: number.item()),
-        format=b"bsr",
-        _is_array=True,
-        shape=matrix.shape,
-        data=matrix.data,
-        indices=matrix.indices,
-        indptr=matrix.indptr,
-    )
+def write_archive(path: str | os.PathLike[str], kind: str, values: dict[str, Any]) -> None:
+    """Write `values`, apart from those that are None, with the file's kind and version."""
+    arrays = {name: value for name, value in values.items() if value is not None}
     # Through an open file, because numpy would add ".npz" to a name that lacks it.
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, sparsehess_kind=kind, sparsehess_version=VERSIONS[kind], **arrays)
 
 
-def read_fields(path: str | os.PathLike[str], names: list[str]) -> dict[str, Any]:
-    """Those of the fields `names` that the file holds, as arguments for `Hessian`."""
+@contextmanager
+def open_archive(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
+    """The arrays of a file from `write_archive`. A failure to parse them is reported as damage."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            _check_version(path, archive)
+            _check_header(path, kind, archive)
             size = sum(member.file_size for member in archive.zip.infolist())
             require_memory(size, f"reading {path}", "use a machine with more memory")
-            values = {name: archive[name] for name in names if name in archive}
-            values.update(
-                matrix=_read_matrix(archive),
-                positions=archive["positions"],
-                masses=archive["masses"],
-                stats=_read_stats(str(archive["stats"])),
-                restrained=bool(values.get("restrained", False)),
-            )
-            return values
+            yield archive
     except OSError as error:
         raise SparseHessError(f"cannot read {path}: {error.strerror or error}") from error
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, TypeError, ValueError) as error:
         raise SparseHessError(
-            f"{path} is damaged, or is not a file from Hessian.save ({error}); compute it again"
+            f"{path} is damaged, or is not a file from {kind}.save ({error}); compute it again"
         ) from error
 
 
-def _check_version(path: str | os.PathLike[str], archive: Any) -> None:
-    if "sparsehess_version" not in archive:
+def write_fields(path: str | os.PathLike[str], values: dict[str, Any]) -> None:
+    """Write the fields of a `Hessian`."""
+    matrix = values["matrix"]
+    as_scipy_writes = {
+        "format": b"bsr",
+        "_is_array": True,
+        "shape": matrix.shape,
+        "data": matrix.data,
+        "indices": matrix.indices,
+        "indptr": matrix.indptr,
+    }
+    stats = json.dumps(asdict(values["stats"]), default=lambda number: number.item())
+    write_archive(path, "Hessian", {**values, **as_scipy_writes, "matrix": None, "stats": stats})
+
+
+def read_fields(path: str | os.PathLike[str], names: list[str]) -> dict[str, Any]:
+    """Those of the fields `names` that the file holds, as arguments for `Hessian`."""
+    with open_archive(path, "Hessian") as archive:
+        return {name: archive[name] for name in names if name in archive} | {
+            "matrix": _read_matrix(archive),
+            "positions": archive["positions"],
+            "masses": archive["masses"],
+            "restrained": bool(archive["restrained"]),
+            "stats": _read_stats(str(archive["stats"])),
+        }
+
+
+def _check_header(path: str | os.PathLike[str], kind: str, archive: Any) -> None:
+    if "sparsehess_kind" not in archive:
         raise SparseHessError(
-            f"{path} was not written by Hessian.save; read the matrix with numpy or scipy, "
+            f"{path} was not written by {kind}.save; read another program's matrix with numpy or scipy, "
             "then call Hessian(matrix, positions, masses)"
         )
+    if (found := str(archive["sparsehess_kind"])) != kind:
+        raise SparseHessError(f"{path} holds a {found}, not a {kind}; open it with {found}.load")
     version = int(archive["sparsehess_version"])
-    if not 1 <= version <= VERSION:
+    if not 1 <= version <= VERSIONS[kind]:
         raise SparseHessError(
-            f"{path} has format version {version}, but this release reads up to {VERSION}; "
+            f"{path} has format version {version}, but this release reads up to {VERSIONS[kind]}; "
             "upgrade openmm-sparsehess"
         )
 
