@@ -17,12 +17,12 @@ from ..layerwise.weights import Model
 from ..sparsity.neighbors import neighbor_pairs
 from ..stats import Progress
 from ..units import ANGSTROM, EV, as_box, as_positions
-from .conversion import NotCovered, mismatch
+from .conversion import OTHER_ARCHITECTURE, NotCovered, mismatch
 from .forces import build_system
 from .graph import EnergyFunction, Graph, probe_positions
 from .modules import digest, private_copy
 
-CONVERSION_TOLERANCE = {"float32": 5e-4, "float64": 1e-8}
+_CONVERSION_TOLERANCE = 1e-6  # Warp kernels round 1/3 to float32, which costs up to 1e-7 in float64
 _CACHES = ("fingerprint", "_conversion", "_engine", "_twins")
 
 
@@ -63,7 +63,7 @@ class Potential:
 
     def _convert(self) -> Model:
         """The same model as a module of the layer-wise engine."""
-        raise NotCovered("the engine covers TensorNet and ANI")
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         reach = "non-local" if self.hops is None else f"{self.hops} × {self.cutoff:g} nm"
@@ -198,20 +198,23 @@ class Potential:
         """The converted model, or why there is none."""
         if self.hops is None:
             return "it is non-local"
+        if type(self)._convert is Potential._convert:
+            return OTHER_ARCHITECTURE
+        if self.dtype == "float32":  # rounding would hide a small mistake, so the check is made in float64
+            checked = self.to("float64")._conversion
+            return checked if isinstance(checked, str) else copy.deepcopy(checked).float()
         try:
             network = self._convert()
         except NotCovered as reason:
             return str(reason)
         except (AttributeError, RuntimeError, ValueError, TypeError, IndexError) as error:
             return f"its layers are not laid out as expected ({error})"
-        if network is self.model:
-            return network
-        network.to(self.device, self.torch_dtype)
+        network.to(self.device)
         numbers, positions = self._probe()
         converted = self._upstream(numbers, positions, None, network)
         reference = self._upstream_energy_forces(numbers, positions, None)
         error = mismatch(self._differentiate(converted, positions), reference, self.length_unit)
-        if not error <= CONVERSION_TOLERANCE[self.dtype]:
+        if not error <= _CONVERSION_TOLERANCE:
             return f"the converted weights miss its energy or forces by {error:.1e} (relative)"
         return network
 

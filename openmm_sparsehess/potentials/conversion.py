@@ -14,6 +14,8 @@ from .modules import class_name
 
 State = dict[str, Tensor]
 
+OTHER_ARCHITECTURE = "the engine covers TensorNet and ANI"
+
 _PLAIN_ACTIVATIONS = {
     "SiLU": ("silu", 0.0),
     "Sigmoid": ("sigmoid", 0.0),

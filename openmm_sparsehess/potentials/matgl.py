@@ -15,7 +15,7 @@ from ..errors import SparseHessError
 from ..layerwise.weights import Model
 from .base import Potential
 from .graph import EnergyFunction, Graph
-from .modules import class_name, import_library
+from .modules import class_name, import_library, quiet_warp
 from .tensornet_weights import convert_matgl
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/[\w.-]+)?")
@@ -131,6 +131,7 @@ def load(source: str, *, charge: float = 0.0) -> MatglPotential:
                 raise SparseHessError(
                     f"{folder / name} does not exist; give the folder of a saved matgl model"
                 )
+    quiet_warp()
     matgl = import_library("matgl", "matgl")
     try:
         if folder.exists():

@@ -1,5 +1,6 @@
 """Reading and copying other libraries' torch modules, eager or scripted."""
 
+import contextlib
 import copy
 import hashlib
 import importlib
@@ -22,6 +23,14 @@ def import_library(name: str, extra: str) -> ModuleType:
         raise SparseHessError(
             f"cannot import {name} ({error}); install it with: pip install 'openmm-sparsehess[{extra}]'"
         ) from error
+
+
+def quiet_warp() -> None:
+    """Warp, which runs the kernels of matgl and torchmd-net, would log to standard output."""
+    with contextlib.suppress(ImportError, AttributeError):
+        import warp
+
+        warp.config.log_level = max(warp.config.log_level, warp.LOG_WARNING)
 
 
 def class_name(module: Any) -> str:

@@ -16,7 +16,8 @@ class NetworkPotential(Potential):
     def _bind(self, graph: Graph) -> EnergyFunction:
         return bind_network(self.model, graph)
 
-    def _convert(self) -> Model:
+    @property
+    def network(self) -> Model:
         return self.model
 
 

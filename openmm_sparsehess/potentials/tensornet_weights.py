@@ -12,14 +12,14 @@ from torch.nn.functional import softplus
 
 from ..layerwise import TensorNetConfig
 from ..layerwise.weights import Model
-from .conversion import NotCovered, State, activation_of, affine, assemble, perceptron
+from .conversion import OTHER_ARCHITECTURE, NotCovered, State, activation_of, affine, assemble, perceptron
 from .modules import class_name, linears
 
 
 def convert_matgl(net: Any, wrapper: Any, elements: tuple[int, ...]) -> Model:
     """`wrapper` is the matgl Potential around `net`, or None."""
     if class_name(net) != "TensorNet":
-        raise NotCovered("the engine covers TensorNet and ANI")
+        raise NotCovered(OTHER_ARCHITECTURE)
     basis, basis_state, mixing = _matgl_basis(net.bond_expansion.rbf, float(net.cutoff))
     value, gate = linears(net.final_layer.gated.layers), linears(net.final_layer.gated.gates)
     repulsive = wrapper is not None and wrapper.calc_repuls
@@ -42,6 +42,8 @@ def convert_matgl(net: Any, wrapper: Any, elements: tuple[int, ...]) -> Model:
     for name in ["embedding.gates.2", *(f"blocks.{i}.filter.4" for i in range(config.blocks))]:
         for key in (f"{name}.weight", f"{name}.bias"):  # matgl orders these outputs (C, 3)
             state[key] = state[key].unflatten(0, (-1, 3)).transpose(0, 1).flatten(0, 1)
+    if net._use_warp:  # the kernels build the antisymmetric part with the opposite sign
+        _reverse_edges(state)
     if mixing is not None:
         for name in ["embedding.filter", *(f"blocks.{i}.filter.0" for i in range(config.blocks))]:
             state[f"{name}.weight"] = state[f"{name}.weight"].cpu().double() @ mixing
@@ -57,7 +59,7 @@ def convert_matgl(net: Any, wrapper: Any, elements: tuple[int, ...]) -> Model:
 def convert_torchmdnet(model: Any, charge: float) -> Model:
     net, head = model.representation_model, model.output_model
     if class_name(net) != "TensorNet":
-        raise NotCovered("the engine covers TensorNet and ANI")
+        raise NotCovered(OTHER_ARCHITECTURE)
     if class_name(head) != "Scalar" or head.reduce_op not in ("sum", "add"):
         raise NotCovered(
             f"its readout is the {head.reduce_op} of a {class_name(head)}, not the sum of a Scalar"
@@ -89,9 +91,8 @@ def convert_torchmdnet(model: Any, charge: float) -> Model:
         repulsion=("cosine", float(repulsions[0].cutoff_distance)) if repulsions else None,
     )
     state = _shared(net, rows) | perceptron("readout.value", value)
-    for key in ("embedding.filter.weight", "embedding.filter.bias"):  # its edges point at the centre
-        scalar, antisymmetric, symmetric = state[key].chunk(3)
-        state[key] = torch.cat([scalar, -antisymmetric, symmetric])
+    if not net.opt:  # its edges point at the centre, and its Warp kernels reverse them once more
+        _reverse_edges(state)
     state["basis.centers"] = rbf.offset if gaussian else rbf.means
     state["basis.widths"] = -rbf.coeff.expand(net.num_rbf) if gaussian else rbf.betas
     state |= {"readout.scale": model.std.reshape(()), "shift": model.mean.reshape(())}
@@ -132,6 +133,13 @@ def _shared(net: Any, rows: slice) -> State:
         state |= {f"blocks.{i}.mix_in.weight": mixes[:3], f"blocks.{i}.mix_out.weight": mixes[3:]}
         state |= perceptron(f"blocks.{i}.filter", linears(block.linears_scalar))
     return state | affine("readout.norm", net.out_norm) | perceptron("readout.project", [net.linear])
+
+
+def _reverse_edges(state: State) -> None:
+    """Only an SO(3) model can tell."""
+    for key in ("embedding.filter.weight", "embedding.filter.bias"):
+        scalar, antisymmetric, symmetric = state[key].chunk(3)
+        state[key] = torch.cat([scalar, -antisymmetric, symmetric])
 
 
 def _matgl_basis(rbf: Any, cutoff: float) -> tuple[str, State, Tensor | None]:

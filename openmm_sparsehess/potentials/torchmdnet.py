@@ -17,7 +17,7 @@ from ..errors import SparseHessError, SparseHessWarning
 from ..layerwise.weights import Model
 from .base import Potential
 from .graph import EnergyFunction, Graph
-from .modules import class_name, import_library
+from .modules import class_name, import_library, quiet_warp
 from .tensornet_weights import convert_torchmdnet, torchmdnet_elements
 
 _LOCAL_READOUTS = ("Scalar", "EquivariantScalar")
@@ -122,6 +122,7 @@ def load(source: str, *, charge: float = 0.0) -> TorchMDNetPotential:
     path = Path(source).expanduser()
     if not path.is_file():
         raise SparseHessError(f"{path} is not a file; give a torchmd-net checkpoint (.ckpt)")
+    quiet_warp()
     library = import_library("torchmdnet.models.model", "torchmdnet")
     try:
         with torch.serialization.safe_globals([argparse.Namespace]):

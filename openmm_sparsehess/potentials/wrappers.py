@@ -16,7 +16,7 @@ from torch import Tensor
 from ..layerwise.weights import Model
 from ..units import ANGSTROM
 from .ani_weights import convert_ani
-from .base import CONVERSION_TOLERANCE, Potential, default_device
+from .base import Potential, default_device
 from .conversion import NotCovered
 from .forces import Recognized
 from .graph import probe_positions
@@ -26,6 +26,7 @@ from .tensornet_weights import convert_torchmdnet
 
 _CORES = {"TorchMD_Net": "torchmd-net TensorNet", "ANI": "ANI"}
 _MOST_GUESSES = 8
+_TOLERANCE = {"float32": 5e-4, "float64": 1e-6}
 
 
 def recognize_wrapper(module: Any, periodic: bool) -> Recognized | None:
@@ -112,7 +113,7 @@ def _fit_energy_unit(
     error = np.linalg.norm(actual - factor * expected)
     return (
         factor
-        if factor > 0 and error <= CONVERSION_TOLERANCE[potential.dtype] * np.linalg.norm(actual)
+        if factor > 0 and error <= _TOLERANCE[potential.dtype] * np.linalg.norm(actual)
         else None
     )
 
