@@ -95,7 +95,7 @@ class AutogradProducts:
         )
         if mismatch > 10 * scatter:
             raise HessianCheckError(
-                f"the derivatives from autograd differ from a finite difference by {mismatch:.2g} (relative). "
+                f"the derivatives from autograd differ from a finite difference by {mismatch:.1%}. "
                 "The function detaches part of its geometry, uses an operator with a first derivative only, "
                 f"or couples atoms that were declared independent. For the first two, {_USE_DIFFERENCES}"
             )

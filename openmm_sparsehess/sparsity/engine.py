@@ -21,6 +21,8 @@ from .probing import ErrorProbes, Recovered, probe_and_recover, probe_every_coor
 from .products import as_point, dtype_name
 from .target import meet_target
 
+_NOISIEST = 0.05
+
 
 def sparse_hessian(
     energy_fn: EnergyFunction,
@@ -78,6 +80,14 @@ def finite_difference_hessian(
     recovered, stats = _run(probes, plan, coloring, check, seconds, progress)
     with timed(seconds, "check"):
         residual = probes.error(recovered, count=1) if check else None
+        if stats.exact and residual is not None and residual > _NOISIEST:
+            stats = replace(stats, exact=False, error_estimate=probes.error(recovered))
+            warnings.warn(
+                f"differences of the gradient disagree among themselves by {residual:.0%}: it is noisy, or "
+                "not the gradient of an energy. Converge it more tightly, or change the step",
+                SparseHessWarning,
+                stacklevel=2,
+            )
     notes = (*stats.notes, f"central differences with a step of {products.step:.2g}")
     with timed(seconds, "recovery"):
         return recovered.matrix.to_torch(torch.float64), replace(stats, residual=residual, notes=notes)

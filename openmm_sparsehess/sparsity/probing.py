@@ -91,9 +91,26 @@ class ErrorProbes:
         noise = relative(multiply_numpy(self.products, direction) - combined, self.first(1)[1])
         return max(noise, torch.finfo(self.products.dtype).eps) * coloring.recovery.off_diagonal.amplification
 
+    def asymmetry(self, recovered: Recovered) -> float:
+        """The error that asymmetric products alone would give, as those of Warp's kernels are at 1e-10.
+
+        SᵀHS is symmetric whatever the pattern.
+        """
+        coloring = recovered.coloring
+        compressed = recovered.compressed.detach().cpu().double().numpy()
+        n = len(coloring.colors)
+        members = sparse.csr_array((np.ones(n), (coloring.colors, np.arange(n))))
+        square = (members @ compressed.reshape(n, -1)).reshape(coloring.n_hvps, -1)
+        size = np.sqrt(3) * self.first(1)[1]  # its norm is about ‖H‖: the entries of v have variance 1/3
+        return relative(square - square.T, size) * coloring.recovery.off_diagonal.amplification
+
+    def floor(self, recovered: Recovered) -> float:
+        """The error that no wider pattern would remove."""
+        return max(self.noise(recovered), self.asymmetry(recovered))
+
     def finds_missing_blocks(self, recovered: Recovered) -> bool:
         error = self.error(recovered, count=1)
-        return error > 10 * torch.finfo(self.products.dtype).eps and error > 10 * self.noise(recovered)
+        return error > 10 * torch.finfo(self.products.dtype).eps and error > 10 * self.floor(recovered)
 
 
 def _require_room(n_atoms: int, n_hvps: int, n_blocks: int, dtype: torch.dtype) -> None:

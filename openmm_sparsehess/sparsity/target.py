@@ -57,7 +57,7 @@ def meet_target(
         with timed(seconds, "check"):
             if (error := probes.error(recovered)) <= target:
                 return search
-            if search.radius is None or error <= 2 * probes.noise(recovered):
+            if search.radius is None or error <= 2 * probes.floor(recovered):
                 warnings.warn(
                     f"the target error {target:g} is below the model's own noise; the error is about "
                     f"{error:.2g}. Use float64, or converge the forces more tightly",

@@ -120,7 +120,7 @@ def _checked(
     expected = multiply_numpy(products, v[:, None])[:, 0]
     i, j, k = tensor.indices().cpu().numpy()
     error = relative(np.bincount(i, tensor.values().cpu().numpy() * u[j] * v[k], len(x)) - expected, expected)
-    if stats.exact and error <= 1e3 * torch.finfo(products.dtype).eps:
+    if stats.exact and error <= (1e-8 if products.dtype == torch.float64 else 1e-4):
         return stats
     if stats.exact:
         warnings.warn(

@@ -101,6 +101,11 @@ def test_a_batching_rule_that_is_wrong_is_not_used():
     assert error(sh.sparse_hessian(energy, X, None, "dense")[0], dense_hessian(MODEL, X)) < 1e-12
 
 
+def test_products_that_are_slightly_asymmetric_do_not_blame_the_pattern():
+    energy = with_backward_hook(lambda product: product * (1 + 1e-8 * torch.arange(48.0).double().sin()))
+    assert sh.sparse_hessian(energy, X, PATTERN)[1].exact
+
+
 @pytest.mark.parametrize("slow", ["vmap", "loop"])
 def test_the_faster_of_vmap_and_the_loop_is_kept(slow, monkeypatch):
     clock = [0.0]

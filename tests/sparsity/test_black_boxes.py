@@ -55,6 +55,12 @@ def test_each_probe_costs_two_calls_and_a_reused_buffer_is_safe():
     assert len(calls) == 2 * stats.n_hvps < 2 * 48
 
 
+def test_forces_that_derive_from_no_energy_are_noticed():
+    with pytest.warns(sh.SparseHessWarning, match="not the gradient of an energy"):
+        _, stats = sh.finite_difference_hessian(lambda x: GRADIENT(x) + np.roll(x, 1), X, PATTERN)
+    assert not stats.exact
+
+
 def test_a_pattern_that_is_too_small_is_noticed():
     with pytest.warns(sh.SparseHessWarning, match="outside the pattern"):
         _, stats = sh.finite_difference_hessian(

@@ -1,0 +1,80 @@
+"""Fine-tune the bundled model on GFN2-xTB curvature, and score it on molecules that it did not see.
+
+The labels are compressed Hessians H·S: two force calls for each column of S. Needs tblite and ase.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+from ase.build import molecule
+
+import openmm_sparsehess as sh
+
+TRAINING = "C2H6 C3H8 CH3OH CH3OCH3 CH3CHO HCOOH HCOOCH3 H3CNH2 C2H6NH CH3CONH2 CH3SH C2H4".split()  # noqa: SIM905
+HELD_OUT = ["CH3CH2OH", "CH3COCH3", "CH3CH2NH2", "CH3COOH"]
+N_SEEDS, N_STEPS = 10, 60
+
+warnings.simplefilter("ignore", sh.SparseHessWarning)  # imaginary modes: these are not the models' minima
+xtb, student = sh.load_potential("xtb"), sh.load_potential("default", device="cpu")
+
+
+def xtb_gradient(atoms):
+    return lambda x: -xtb.energy_forces(atoms.numbers, x.reshape(-1, 3))[1].ravel()
+
+
+def flat(atoms):
+    return 0.1 * atoms.positions.ravel()  # nm
+
+
+def as_batch(molecules):
+    """The student's energy function for molecules set too far apart to interact, and their positions."""
+    positions = np.vstack([0.1 * atoms.positions + [1.5 * k, 0, 0] for k, atoms in enumerate(molecules)])
+    numbers = np.concatenate([atoms.numbers for atoms in molecules])
+    return student.energy_function(numbers, positions), torch.tensor(positions.ravel())
+
+
+def wavenumbers(molecules, matrices):
+    hessians = (
+        sh.Hessian(matrix.to_dense().numpy(), 0.1 * atoms.positions, atoms.get_masses())
+        for atoms, matrix in zip(molecules, matrices, strict=True)
+    )
+    return np.concatenate([sh.normal_modes(hessian).wavenumbers for hessian in hessians])
+
+
+held_out = [molecule(name) for name in HELD_OUT]
+references = [
+    sh.finite_difference_hessian(xtb_gradient(a), flat(a), None, "dense", step=2e-4)[0] for a in held_out
+]
+expected = wavenumbers(held_out, references)
+
+
+def held_out_error():
+    matrices, _ = sh.batched_hessians(*as_batch(held_out), [len(atoms) for atoms in held_out])
+    return np.abs(wavenumbers(held_out, matrices) - expected).mean()
+
+
+training, rng = [molecule(name) for name in TRAINING], np.random.default_rng(0)
+seeds = [rng.choice([-1.0, 1.0], (3 * len(atoms), N_SEEDS)) for atoms in training]
+labels = [
+    sh.finite_difference_products(xtb_gradient(atoms), flat(atoms), columns, step=2e-4)
+    for atoms, columns in zip(training, seeds, strict=True)
+]
+all_seeds, all_labels = np.vstack(seeds), torch.vstack(labels)
+energy, x = as_batch(training)
+
+before = held_out_error()
+optimizer = torch.optim.Adam(student.model.requires_grad_().parameters(), lr=1e-3)
+schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=N_STEPS)
+for step in range(N_STEPS):
+    column = [step % N_SEEDS]
+    optimizer.zero_grad()
+    sh.compressed_hessian_loss(energy, x, all_seeds[:, column], all_labels[:, column]).backward()
+    optimizer.step()
+    schedule.step()
+after = held_out_error()
+
+print(
+    f"Mean wavenumber error on {len(held_out)} unseen molecules: {before:.1f} cm⁻¹ before, {after:.1f} after"
+)
+assert after < before
