@@ -206,6 +206,9 @@ class TensorNet(nn.Module):
         self.register_buffer("offsets", torch.zeros(len(config.elements)))
         self.register_buffer("shift", torch.tensor(0.0))
 
+    def interactions(self) -> list[Interaction]:
+        return [block for block in self.blocks if isinstance(block, Interaction)]
+
     def forward(self, species: Tensor, first: Tensor, second: Tensor, vectors: Tensor) -> Tensor:
         """Atomic energies, (N,), in float64 so that large offsets cost no digits.
 

@@ -1,0 +1,227 @@
+// TensorNet's second-order pass: the node, edge and crossed terms of docs/method.md, one atom at a time.
+#pragma once
+
+#include "assembly.hpp"
+#include "tensornet.hpp"
+
+namespace sparsehess {
+
+// ∂s/∂x and ∂y/∂x after one stage: three rows of features for each atom of each atom's field.
+template <class T> struct StoredJacobians {
+    AtomLists fields;
+    std::vector<Index> starts;
+    Buffer<T> s, y;
+};
+
+template <class T> class TensorNetHessianWorker {
+  public:
+    static constexpr int group_size = 4;
+
+    TensorNetHessianWorker(TensorNetPass<T>& pass, int stage, const Selection& selection,
+                           const StoredJacobians<T>& before, const StoredJacobians<T>& after)
+        : pass_(pass), graph_(pass.graph), stage_(stage), last_(stage + 1 == pass.model.hops()),
+          channels_(pass.model.channels), width_(pass.model.width()), before_(before), after_(after),
+          group_(pass, stage, group_size, tile), local_(graph_, selection) {
+        for (Buffer<T>& array : curvatures_) array.reserve(Index(panel) * width_);
+    }
+
+    void add(const int* atoms, int n_atoms, const SparseHessian& matrix, Patch<T>& patch) {
+        group_.forward(atoms, n_atoms, 3);
+        group_.backward();
+        for (int i = 0; i < n_atoms; ++i) {
+            const int atom = atoms[i];
+            local_.start(after_.fields[atom]);
+            jacobian_.zeros(Index(local_.size()) * width_);
+            add_edge_terms(i, atom);
+            if (stage_) gather_neighbors(i, atom);
+            add_node_term(i, atom);
+            if (!last_) add_crossed_term(atom);
+            local_.append_to(patch, matrix);
+        }
+    }
+
+  private:
+    // Directions per pass through the node function (all its registers stay in the L2 cache), and per GEMM
+    // of the node term. Both are whole atoms.
+    static constexpr int tile = TILE, panel = PANEL;
+
+    T* message_rows(int slot) const { return jacobian_.get() + Index(3 * slot) * width_; }
+    T* slot_rows(const StoredJacobians<T>& stored, const Buffer<T>& array, int atom) const {
+        return array.get() + 3 * (stored.starts[atom] + local_.skipped()) * width_;
+    }
+
+    // The edge terms, and the share of ∂m/∂x that comes through the edges' vectors.
+    void add_edge_terms(int i, int atom) {
+        const int center = local_.slot(atom);
+        for (Index e = graph_.starts[atom]; e < graph_.starts[atom + 1]; ++e) {
+            const Edge& edge = graph_.edges[e];
+            const int slot = local_.slot(edge.neighbor);
+            if (slot == center) continue;  // neither end moves, or both do as one
+            Matrix curvature;
+            group_.edge_slope(i, e, &curvature);
+            local_.add_edge(center, slot, curvature);
+            if (slot >= 0) add_edge_jacobian(i, e, 1, message_rows(slot));
+            if (center >= 0) add_edge_jacobian(i, e, -1, message_rows(center));
+        }
+    }
+
+    void add_edge_jacobian(int i, Index e, double sign, T* rows) {
+        const Edge& edge = graph_.edges[e];
+        const T *w = group_.filter(i, e, 0), *slope = group_.filter(i, e, 1);
+        const Vector u = edge.direction * sign;
+        const Harmonics harmonics(edge);
+        const int channels = channels_, width = width_;
+        SPARSEHESS_EACH(k, 9) {
+            const int part = part_of[k] * channels;
+            T* out = rows + k * channels;
+            if (stage_ == 0) {
+                double unit[9] = {};
+                unit[k] = sign;
+                const Vector across = harmonics.gradient(unit), along = u * harmonics.value[k];
+                SPARSEHESS_EACH(x, 3)
+                    for (int c = 0; c < channels; c += lanes<T>)
+                        add_to(out + x * width + c, load(slope + part + c) * T(along[x]) + load(w + part + c) * T(across[x]));
+            } else {
+                const T* y = group_.row(pass_.states[stage_].y, edge.neighbor) + k * channels;
+                SPARSEHESS_EACH(x, 3)
+                    for (int c = 0; c < channels; c += lanes<T>)
+                        add_to(out + x * width + c, load(slope + part + c) * load(y + c) * T(u[x]));
+            }
+        }
+    }
+
+    // ∂m/∂x += Σ_e w_e ⊙ ∂y_b/∂x, ordered by destination so that each sum stays in the L1 cache.
+    void gather_neighbors(int i, int atom) {
+        sources_.resize(std::max<std::size_t>(sources_.size(), local_.size() / 3));
+        for (Index e = graph_.starts[atom]; e < graph_.starts[atom + 1]; ++e) {
+            const int neighbor = graph_.edges[e].neighbor;
+            const T* rows = before_.y.get() + 3 * before_.starts[neighbor] * width_;
+            for (int other : before_.fields[neighbor]) {
+                if (local_.slot(other) >= 0) sources_[local_.slot(other)].emplace_back(group_.filter(i, e, 0), rows);
+                rows += 3 * width_;
+            }
+        }
+        const int channels = channels_;
+        for (int slot = 0; slot < local_.size() / 3; ++slot) {
+            for (auto [w, x] : sources_[slot]) {
+                T* out = message_rows(slot);
+                for (int row = 0; row < 3; ++row)
+                    SPARSEHESS_EACH(k, 9) {
+                        for (int c = 0; c < channels; c += lanes<T>)
+                            add_to(out + c, load(w + part_of[k] * channels + c) * load(x + c));
+                        out += channels, x += channels;
+                    }
+            }
+            sources_[slot].clear();
+        }
+    }
+
+    // Jᵀ·∇²(λ·N)·J, lower triangle. The state depends on the inner directions only, which come first.
+    void add_node_term(int i, int atom) {
+        Machine<T>& machine = group_.machine;
+        const int size = local_.size();
+        const int n_inner = stage_ ? 3 * (int(before_.fields[atom].size()) - local_.skipped()) : 0;
+        T* inputs[3] = {jacobian_.get()};
+        if (stage_) inputs[1] = slot_rows(before_, before_.s, atom), inputs[2] = slot_rows(before_, before_.y, atom);
+
+        for (int start = 0, stop; start < size; start = stop) {
+            const bool inner = start < n_inner;
+            stop = start + even_share((inner ? n_inner : size) - start, panel);
+            for (int first = start, n; first < stop; first += n) {
+                n = even_share(stop - first, tile);
+                for (int k = 0; k < (stage_ ? 3 : 1); ++k) {
+                    machine.input(k).tangent = k == 0 || inner ? inputs[k] + Index(first) * width_ : nullptr;
+                    machine.input(k).cotangent = curvatures_[k].get() + (first - start) * width_;
+                }
+                if (!last_) {
+                    machine.output(0).tangent = slot_rows(after_, after_.s, atom) + Index(first) * width_;
+                    machine.output(1).tangent = slot_rows(after_, after_.y, atom) + Index(first) * width_;
+                }
+                machine.push(i, n);
+            }
+            for (int k = 0; k < (inner ? 3 : 1); ++k)
+                gemm_nt((k ? n_inner : size) - start, stop - start, width_, inputs[k] + Index(start) * width_, width_,
+                        curvatures_[k].get(), width_, local_.at(start, start), size, true);
+        }
+        if (!last_ && local_.skipped()) restore_center(slot_rows(after_, after_.y, atom));
+    }
+
+    // The size of the first of the fewest equal pieces, in whole atoms, that `n` directions split into.
+    static int even_share(int n, int most) { return 3 * n_groups(n / 3, n_groups(n, most)); }
+
+    // The centre's rows, just before those of the slots, are minus the sum of the others.
+    void restore_center(T* rows) const {
+        T* center = rows - 3 * width_;
+        std::fill_n(center, 3 * width_, T(0));
+        for (int slot = 0; slot < local_.size() / 3; ++slot, rows += 3 * width_)
+            for (int c = 0; c < 3 * width_; c += lanes<T>) add_to(center + c, -load(rows + c));
+    }
+
+    // For each neighbour a that reads this atom's y in the next stage: (w' ⊙ μ_a)·∂y/∂x along the edge.
+    void add_crossed_term(int atom) {
+        const Index start = graph_.starts[atom];
+        const int n_edges = graph_.starts[atom + 1] - start, size = local_.size(), center = local_.slot(atom);
+        T *seeds = seeds_.reserve(Index(n_edges) * width_), *along = along_.reserve(Index(n_edges) * size);
+        for (int e = 0; e < n_edges; ++e) {
+            const Edge& edge = graph_.edges[start + e];
+            const T *slope = pass_.tables[stage_ + 1].at(edge.pair, 1), *mu = group_.row(pass_.states[stage_ + 1].mu, edge.neighbor);
+            for (int k = 0; k < 9; ++k)
+                for (int c = 0; c < channels_; c += lanes<T>)
+                    store(seeds + e * width_ + k * channels_ + c, load(slope + part_of[k] * channels_ + c) * load(mu + k * channels_ + c));
+        }
+        gemm_nt(n_edges, size, width_, seeds, width_, slot_rows(after_, after_.y, atom), width_, along, size, false);
+        for (int e = 0; e < n_edges; ++e)
+            for (int slot = 0; slot < size / 3; ++slot, along += 3) {
+                const Edge& edge = graph_.edges[start + e];
+                const Matrix block = outer(edge.direction, {along[0], along[1], along[2]});
+                local_.add_both(local_.slot(edge.neighbor), slot, block);
+                local_.add_both(center, slot, block * -1);
+            }
+    }
+
+    TensorNetPass<T>& pass_;
+    const Graph& graph_;
+    const int stage_;
+    const bool last_;
+    const int channels_, width_;
+    const StoredJacobians<T>&before_, &after_;
+    typename TensorNetPass<T>::Group group_;
+    LocalHessian<T> local_;
+    Buffer<T> jacobian_, curvatures_[3], seeds_, along_;
+    std::vector<std::vector<std::pair<const T*, const T*>>> sources_;
+};
+
+template <class T> double gradient(const TensorNet<T>& model, const Graph& graph, const Team& team, double* result) {
+    return TensorNetPass<T>(model, graph, 2, team).first_order(result, team);
+}
+
+// Adds the lower triangle to `matrix`, writes the gradient, and returns the energy.
+template <class T>
+double hessian(const TensorNet<T>& model, const Graph& graph, const Selection& selection, const Team& team,
+               double* gradient, SparseHessian& matrix) {
+    using Worker = TensorNetHessianWorker<T>;
+    TensorNetPass<T> pass(model, graph, 3, team);
+    const double energy = pass.first_order(gradient, team);
+
+    StoredJacobians<T> before;
+    for (int stage = 0; stage < model.hops(); ++stage) {
+        const std::vector<int> atoms = selection.affected(graph, stage + 1);
+        StoredJacobians<T> after{selection.fields(graph, atoms, stage + 1, team), {0}};
+        for (const auto& field : after.fields) after.starts.push_back(after.starts.back() + field.size());
+        if (stage + 1 < model.hops())
+            for (Buffer<T>* array : {&after.s, &after.y}) array->reserve(3 * after.starts.back() * model.width());
+
+        SparseHessian::Queue<T> queue(matrix);
+        team.reporting(stage, model.hops()).run(n_groups(atoms.size(), Worker::group_size), [&] {
+            return [&, worker = Worker(pass, stage, selection, before, after), patch = Patch<T>()](Index task) mutable {
+                const Index first = task * Worker::group_size;
+                worker.add(&atoms[first], std::min<Index>(Worker::group_size, atoms.size() - first), matrix, patch);
+                queue.submit(task, patch);
+            };
+        });
+        before = std::move(after);
+    }
+    return energy;
+}
+
+}  // namespace sparsehess

@@ -1,0 +1,185 @@
+"""The layer-wise engine's entry point: checks the job, then runs the native kernels or the torch path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from ..errors import SparseHessError
+from ..memory import require_memory
+from ..sparsity.neighbors import Pairs, neighbor_pairs
+from ..stats import Progress, timed
+from .ani import Ani
+from .graph import directed_graph, one_hop, reach
+from .native import NativeBackend
+from .stages import Stage, ani_stages, tensornet_stages
+from .torch_forces import first_order
+from .torch_hessian import second_order
+from .weights import Model, build_model
+
+
+@dataclass(frozen=True)
+class LayerwiseHessian:
+    """In the model's units. `forces` covers all atoms, `matrix` the moving ones."""
+
+    matrix: sparse.bsr_array
+    energy: float
+    forces: np.ndarray
+    seconds: dict[str, float]
+
+
+class Backend(Protocol):
+    """Energies leave out the model's constant offsets. `moving` is sorted."""
+
+    def gradient(self, species: np.ndarray, pairs: Pairs) -> tuple[float, np.ndarray]: ...
+
+    def hessian(
+        self, species: np.ndarray, pairs: Pairs, moving: np.ndarray, progress: Progress
+    ) -> tuple[float, np.ndarray, sparse.bsr_array]: ...
+
+
+class TorchBackend:
+    def __init__(self, model: Model) -> None:
+        self.model = build_model(model.description, model.state_dict())  # the same weights, frozen
+        self.like = next(model.parameters()).detach()
+
+    def _stages(self, species: np.ndarray, pairs: Pairs) -> list[Stage]:
+        if isinstance(self.model, Ani):
+            return ani_stages(self.model, species, directed_graph(pairs, len(species), False))
+        return tensornet_stages(
+            self.model, species, directed_graph(pairs, len(species), self.model.self_loops)
+        )
+
+    @torch.enable_grad()
+    def gradient(self, species: np.ndarray, pairs: Pairs) -> tuple[float, np.ndarray]:
+        first = first_order(self._stages(species, pairs), self.like)
+        return float(first.energy), first.gradient.cpu().numpy()
+
+    @torch.enable_grad()
+    def hessian(
+        self, species: np.ndarray, pairs: Pairs, moving: np.ndarray, progress: Progress
+    ) -> tuple[float, np.ndarray, sparse.bsr_array]:
+        stages = self._stages(species, pairs)
+        first = first_order(stages, self.like)
+        matrix = second_order(stages, first, one_hop(pairs, len(species)), moving, self.like, progress)
+        return float(first.energy), first.gradient.cpu().numpy(), matrix
+
+
+class Engine:
+    """Energies, forces and Hessians of one model, in its own units, precision and device.
+
+    `backend` is "native", "torch", or "auto": native on a CPU, else torch. The weights must not change
+    while the engine is in use.
+    """
+
+    def __init__(self, model: Model, backend: str = "auto") -> None:
+        if backend not in ("auto", "native", "torch"):
+            raise SparseHessError(f"unknown backend {backend!r}; choose auto, native or torch")
+        self.model = model
+        self._like = next(model.parameters()).detach()
+        if self._like.dtype not in (torch.float32, torch.float64):
+            raise SparseHessError(f"the model is in {self._like.dtype}; convert it to float32 or float64")
+        on_cpu = self._like.device.type == "cpu"
+        if backend == "native" and not on_cpu:
+            raise SparseHessError(f"the native kernels need a model on the CPU, not on {self._like.device}")
+        self.backend = "native" if on_cpu and backend != "torch" else "torch"
+        self._backend: Backend = NativeBackend(model) if self.backend == "native" else TorchBackend(model)
+        self._offsets = model.offsets.double().cpu().numpy()
+        self._shift = 0.0 if isinstance(model, Ani) else float(model.shift)
+
+    def __reduce__(self) -> tuple[type, tuple[Model, str]]:
+        return Engine, (self.model, self.backend)
+
+    def energy_forces(
+        self, numbers: Sequence[int] | np.ndarray, positions: np.ndarray, box: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        """numbers: (N,) atomic numbers; positions: (N, 3); box: (3, 3) rows, or None."""
+        species = self._species(numbers)
+        energy, gradient = self._backend.gradient(species, neighbor_pairs(positions, self.model.cutoff, box))
+        return energy + self._constant(species), -gradient
+
+    def hessian(
+        self,
+        numbers: Sequence[int] | np.ndarray,
+        positions: np.ndarray,
+        box: np.ndarray | None = None,
+        atoms: Sequence[int] | np.ndarray | None = None,
+        progress: Progress | None = None,
+    ) -> LayerwiseHessian:
+        """The exact Hessian over `atoms`, in their order, or over all atoms."""
+        species = self._species(numbers)
+        chosen = np.arange(len(species)) if atoms is None else np.asarray(atoms, dtype=np.int64)
+        moving = np.unique(chosen)
+        if len(moving) != len(chosen) or len(moving) == 0 or moving[0] < 0 or moving[-1] >= len(species):
+            raise SparseHessError(f"atoms must be one or more distinct indices from 0 to {len(species) - 1}")
+        seconds: dict[str, float] = {}
+        with timed(seconds, "neighbors"):
+            pairs = neighbor_pairs(positions, self.model.cutoff, box)
+            self._require_memory(pairs, len(species), moving)
+        with timed(seconds, "layerwise"):
+            energy, gradient, matrix = self._backend.hessian(species, pairs, moving, progress or _silent)
+            _require_finite(matrix, moving)
+            if not np.array_equal(moving, chosen):
+                matrix = _reorder(matrix, np.searchsorted(moving, chosen))
+        return LayerwiseHessian(matrix, energy + self._constant(species), -gradient, seconds)
+
+    def _constant(self, species: np.ndarray) -> float:
+        return float(self._offsets[species].sum()) + self._shift
+
+    def _species(self, numbers: Sequence[int] | np.ndarray) -> np.ndarray:
+        numbers, elements = np.asarray(numbers), np.array(self.model.config.elements)
+        order = np.argsort(elements)
+        species = order[np.searchsorted(elements[order], numbers).clip(max=len(order) - 1)]
+        unknown = np.flatnonzero(elements[species] != numbers)
+        if len(unknown):
+            raise SparseHessError(
+                f"atom {unknown[0]} has atomic number {numbers[unknown[0]]}, which the model does not cover; "
+                "leave it out or choose another model"
+            )
+        return species
+
+    def _require_memory(self, pairs: Pairs, n_atoms: int, moving: np.ndarray) -> None:
+        """Estimates the sizes of the fields from a sample of atoms, so that a refusal comes at once."""
+        hops = self.model.hops
+        sample = moving[:: max(1, len(moving) // 64)]
+        sizes = [power.nnz / len(sample) for power in reach(one_hop(pairs, n_atoms), sample, 2 * hops)]
+        features = (
+            0 if isinstance(self.model, Ani) else 9 * self.model.config.units * self._like.element_size()
+        )
+        jacobians = 2 * 3 * features * len(moving) * sum(sizes[: hops - 1][-2:])
+        first_order = features * (6 * hops * n_atoms + (hops - 1) * len(pairs.first))
+        matrix = 76 * len(moving) * min(sizes[-1], len(moving))
+        job = f"the Hessian of {len(moving):,} atoms with this {hops}-hop model"
+        remedy = "select fewer atoms (atoms=, --select), use float32, or use a model with fewer hops"
+        if self._like.device.type == "cuda":
+            free = torch.cuda.mem_get_info(self._like.device)[0]
+            free += torch.cuda.memory_reserved(self._like.device) - torch.cuda.memory_allocated(
+                self._like.device
+            )
+            require_memory(jacobians + first_order + 1.3 * matrix + 3e9, f"on the GPU, {job}", remedy, free)
+            jacobians = first_order = 0
+        require_memory(jacobians + first_order + matrix * (1 if self.backend == "native" else 4), job, remedy)
+
+
+def _silent(stage: str, done: int, total: int) -> None:
+    """Progress that nobody watches."""
+
+
+def _require_finite(matrix: sparse.bsr_array, atoms: np.ndarray) -> None:
+    if np.isfinite(matrix.data.sum()):
+        return
+    block = np.flatnonzero(~np.isfinite(matrix.data).all(axis=(1, 2)))[0]
+    atom = atoms[np.searchsorted(matrix.indptr, block, side="right") - 1]
+    raise SparseHessError(
+        f"the model has no finite second derivative near atom {atom}; look for overlapping atoms there"
+    )
+
+
+def _reorder(matrix: sparse.bsr_array, order: np.ndarray) -> sparse.bsr_array:
+    """Atom i of the result is atom order[i] of `matrix`."""
+    places = sparse.csr_array((np.arange(len(matrix.data)), matrix.indices, matrix.indptr))[order][:, order]
+    places.sort_indices()
+    return sparse.bsr_array((matrix.data[places.data], places.indices, places.indptr), shape=matrix.shape)

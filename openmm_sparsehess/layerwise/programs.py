@@ -1,0 +1,196 @@
+"""Packs a model for the native kernels: padded weights, and each node function as a list of steps.
+
+Every run of features is padded with zeros to a multiple of `PADDING`. A register with several runs (the
+three gates of each channel, say) pads each of them.
+"""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from .activations import ACTIVATIONS, Activation
+from .ani import Ani, EnsembleLinear
+from .radial import BASES, ENVELOPES, Envelope
+from .tensornet import Interaction, LayerNorm, TensorLinear, TensorNet
+
+PADDING = 16
+
+Layer = tuple[np.ndarray, np.ndarray | None]
+"""A stack of weights, (count, in, out), and of biases, (count, out)."""
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().numpy()
+
+
+def _pad(array: np.ndarray, axis: int = -1, runs: int = 1) -> np.ndarray:
+    split = np.moveaxis(array, axis, -1)
+    split = split.reshape(*split.shape[:-1], runs, -1)
+    split = np.pad(split, [(0, 0)] * (split.ndim - 1) + [(0, -split.shape[-1] % PADDING)])
+    return np.moveaxis(split.reshape(*split.shape[:-2], -1), -1, axis)
+
+
+def _layer(linear: nn.Linear, runs_in: int = 1, runs_out: int = 1, norm: LayerNorm | None = None) -> Layer:
+    """`linear`, after the weight and bias of `norm` if there is one."""
+    weight, bias = _numpy(linear.weight).T, _numpy(linear.bias)
+    if norm is not None:
+        weight, bias = _numpy(norm.weight)[:, None] * weight, bias + _numpy(norm.bias) @ weight
+    return _pad(_pad(weight, 0, runs_in), 1, runs_out)[None], _pad(bias, 0, runs_out)[None]
+
+
+def _activation(activation: Activation) -> tuple[int, float]:
+    return ACTIVATIONS.index(activation.kind), activation.parameter
+
+
+def _envelope(envelope: Envelope) -> tuple[int, float, float]:
+    return ENVELOPES.index(envelope.kind), envelope.upper, envelope.lower
+
+
+class _Program:
+    """Records steps. Registers are numbers, and the first ones are the inputs."""
+
+    def __init__(self, channels: int, n_inputs: int) -> None:
+        self.channels = channels
+        self.widths = [9 * channels] * n_inputs
+        self.steps: list[tuple[str, int, int, int, Any]] = []
+
+    def register(self, width: int) -> int:
+        self.widths.append(width)
+        return len(self.widths) - 1
+
+    def step(self, kind: str, a: int, b: int = -1, argument: Any = 1.0, width: int | None = None) -> int:
+        out = self.register(width or self.widths[a])
+        self.steps.append((kind, a, b, out, argument))
+        return out
+
+    def mix(self, x: int, layer: TensorLinear) -> int:
+        return self.step("linear", x, argument=(_pad(_pad(_numpy(layer.weight).swapaxes(1, 2), 1), 2), None))
+
+    def perceptron(
+        self,
+        x: int,
+        layers: nn.Sequential,
+        norm: LayerNorm | None = None,
+        runs_in: int = 1,
+        runs_out: int = 1,
+    ) -> int:
+        if norm is not None:
+            mask = _pad(np.ones(len(norm.weight)), runs=runs_in)
+            x = self.step("standardize", x, self.register(self.widths[x]), (mask, norm.eps))
+        last = [layer for layer in layers if isinstance(layer, nn.Linear)][-1]
+        for layer in layers:
+            if isinstance(layer, nn.Linear):
+                packed = _layer(layer, runs_in, runs_out if layer is last else 1, norm)
+                x = self.step("linear", x, argument=packed, width=packed[0].shape[-1])
+                runs_in, norm = 1, None
+            elif isinstance(layer, Activation):
+                x = self.step("activation", x, self.register(self.widths[x]), _activation(layer))
+        return x
+
+
+def _node(
+    model: TensorNet, block: Interaction | None, following: Interaction | None, channels: int
+) -> dict[str, Any]:
+    """The node function that ends the embedding or `block`, and enters `following` or reads out."""
+    program = _Program(channels, 1 if block is None else 3)
+    m, s, y = range(3)
+    if block is None:
+        embedding = model.embedding
+        norms = program.step("squared_norm", m, width=channels)
+        gates = program.perceptron(norms, embedding.gates, embedding.norm, runs_out=3)
+        mixed = program.mix(m, embedding.mix)
+        if following is None:
+            outputs = [
+                _readout(program, model, program.step("gated_norms", mixed, gates, width=3 * channels))
+            ]
+        else:
+            outputs = _enter(program, program.step("gate", mixed, gates), following)
+    else:
+        kind, factor = ("anticommutator", block.charge_factor) if block.reflections else ("product", 2.0)
+        change = program.mix(program.step("normalize", program.step(kind, m, y, factor)), block.mix_out)
+        x = program.step("update", change, s, block.charge_factor)
+        if following is None:
+            outputs = [_readout(program, model, program.step("part_norms", x, width=3 * channels))]
+        else:
+            outputs = _enter(program, x, following)
+    return {"widths": program.widths, "outputs": outputs, "steps": program.steps}
+
+
+def _enter(program: _Program, x: int, block: Interaction) -> list[int]:
+    s = program.step("normalize", x)
+    return [s, program.mix(s, block.mix_in)]
+
+
+def _readout(program: _Program, model: TensorNet, norms: int) -> int:
+    readout = model.readout
+    features = program.perceptron(norms, readout.project, readout.norm, runs_in=3)
+    energy = program.perceptron(features, readout.value)
+    for array in program.steps[-1][-1]:  # the last linear layer takes the scale
+        array *= float(readout.scale)
+    if readout.gate is None:
+        return energy
+    return program.step("multiply", energy, program.perceptron(features, readout.gate))
+
+
+def pack_tensornet(model: TensorNet) -> dict[str, Any]:
+    blocks, embedding, zbl = model.interactions(), model.embedding, model.repulsion
+    center = _pad(_numpy(embedding.center))
+    channels = center.shape[1]
+    filter_with_bias = np.vstack([_numpy(embedding.filter.weight).T, _numpy(embedding.filter.bias)])
+    repulsion: dict[str, Any] | None = None
+    if zbl is not None:
+        repulsion = {name: _numpy(array).ravel() for name, array in zbl.named_buffers()}
+        repulsion["envelope"] = _envelope(zbl.envelope)
+    return {
+        "channels": channels,
+        "n_species": len(center),
+        "self_loops": model.self_loops,
+        "envelope": _envelope(model.envelope),
+        "activation": _activation(Activation(*model.config.activation)),
+        "basis": BASES.index(model.basis.kind),
+        "centers": _pad(_numpy(model.basis.centers)),
+        "widths": _pad(_numpy(model.basis.widths)),
+        "orders": model.basis.orders.tolist(),
+        "repulsion": repulsion,
+        "center": center,
+        "neighbor": _pad(_numpy(embedding.neighbor)),
+        "embedding": (_pad(filter_with_bias, 1, 3)[None], None),
+        "filters": [_filter(block) for block in blocks],
+        "nodes": [
+            _node(model, *pair, channels) for pair in zip([None, *blocks], [*blocks, None], strict=True)
+        ],
+    }
+
+
+def _filter(block: Interaction) -> list[Layer]:
+    *hidden, last = (layer for layer in block.filter if isinstance(layer, nn.Linear))
+    return [*map(_layer, hidden), _layer(last, runs_out=3)]
+
+
+def pack_ani(model: Ani) -> dict[str, Any]:
+    config = model.config
+    angular_shifts = np.repeat(_numpy(model.angular_shifts), len(config.sections))
+    networks = []
+    for network in model.networks:
+        layers = [layer for layer in network.modules() if isinstance(layer, EnsembleLinear)]
+        stacks = [(_numpy(layer.weight).swapaxes(1, 2), _numpy(layer.bias)) for layer in layers]
+        stacks[-1] = (stacks[-1][0] / config.members, stacks[-1][1] / config.members)
+        radial, angular = np.split(stacks[0][0], [model.n_species * len(config.radial_shifts)], axis=1)
+        first = np.concatenate([_pad(radial, 1, model.n_species), _pad(angular, 1, model.n_slots)], axis=1)
+        stacks[0] = (first, stacks[0][1])
+        networks.append([(_pad(_pad(weight, 1), 2), _pad(bias)) for weight, bias in stacks])
+    return {
+        "n_radial": len(config.radial_shifts),
+        "n_shifts": len(config.angular_shifts),
+        "radial_envelope": _envelope(model.radial_envelope),
+        "angular_envelope": _envelope(model.angular_envelope),
+        "radial_eta": _pad(np.full(len(config.radial_shifts), model.radial_eta)),
+        "radial_shifts": _pad(_numpy(model.radial_shifts)),
+        "angular_eta": _pad(np.full(len(angular_shifts), model.angular_eta)),
+        "angular_shifts": _pad(angular_shifts),
+        "zeta": model.zeta,
+        "sections": _numpy(model.sections),
+        "activation": _activation(Activation(*config.activation)),
+        "networks": networks,
+    }
