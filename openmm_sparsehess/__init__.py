@@ -7,6 +7,9 @@ __version__ = "0.1.0"
 
 # Public names load on first use, so that `sparsehess --help` does not wait for torch.
 _HOMES = {
+    "EnergySurface": "system",
+    "compute_hessian": "system",
+    "load_system": "system",
     "Approximation": "sparsity",
     "Coloring": "sparsity",
     "Hessian": "hessian",
@@ -19,6 +22,11 @@ _HOMES = {
     "Thermochemistry": "modes",
     "TooLargeError": "errors",
     "normal_modes": "modes",
+    "to_ase": "report",
+    "write_animation": "report",
+    "write_b_factors": "report",
+    "write_modes": "report",
+    "write_nmd": "report",
     "Trajectory": "trajectory.reading",
     "ase_hessian": "sparsity",
     "batched_hessians": "sparsity",
@@ -34,6 +42,8 @@ _HOMES = {
     "group_pattern": "sparsity",
     "hessian_products": "sparsity",
     "load_potential": "potentials",
+    "Minimum": "optimize",
+    "minimize": "optimize",
     "read_structure": "trajectory.reading",
     "receptive_field_pattern": "sparsity",
     "sparse_hessian": "sparsity",

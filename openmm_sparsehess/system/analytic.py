@@ -1,0 +1,108 @@
+"""A standard classical force, whose Hessian has a closed form."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import HessianCheckError
+from ..stats import TermStats, timed
+from .blocks import add
+from .check import Gradient, check_direction, check_product, tolerance_for
+from .cropping import whole_is_cheap
+from .evaluator import Evaluator
+from .term import Part, Request, Term
+
+CLASSICAL_CALL_IS_CHEAP = 5000
+"""Up to this many particles, one call of a whole classical force takes a fraction of a second."""
+
+_FORCE_SLACK = 0.1  # kJ/mol/nm. At a straight angle, OpenMM's own arccosine is no better.
+
+
+class Interactions(Protocol):
+    def gradient(self, positions: np.ndarray, moving: np.ndarray) -> np.ndarray: ...
+
+    def hessian(self, positions: np.ndarray, moving: np.ndarray) -> sparse.bsr_array: ...
+
+
+class AnalyticTerm(Term):
+    """OpenMM gives its energy and forces, and so vouches for the closed form."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.name, self.periodic = evaluator, evaluator.name, evaluator.periodic
+        self.at_cutoff = np.empty(0, np.int64)
+        """Atoms of the latest `interactions` with a partner that rounding puts inside or outside."""
+
+    @abstractmethod
+    def interactions(self, request: Request) -> Sequence[Interactions]:
+        """All that involve a moving atom."""
+
+    def truncated(self, request: Request, whole: Gradient) -> tuple[sparse.bsr_array, float | None, str]:
+        """The matrix under `request.approximation`, the norm of its error, and a note."""
+        raise NotImplementedError
+
+    def energy_forces(self, positions: np.ndarray, box: np.ndarray | None) -> tuple[float, np.ndarray]:
+        return self.evaluator(positions, box)
+
+    def parts(self, request: Request) -> list[Part]:
+        positions, atoms = request.positions, request.atoms
+        x = positions[atoms].ravel()
+        seconds: dict[str, float] = {}
+        energy, error, residual, note = None, None, None, ""
+        with timed(seconds, "classical"):
+            if whole_is_cheap(len(positions), len(atoms), CLASSICAL_CALL_IS_CHEAP):
+                energy, forces = self.evaluator(positions, request.box)
+            interactions = self.interactions(request)
+
+            def gradient(x: np.ndarray) -> np.ndarray:
+                moved = positions.copy()
+                moved[atoms] = x.reshape(-1, 3)
+                return np.sum([each.gradient(moved, atoms) for each in interactions], axis=0).ravel()
+
+            if energy is None:
+                forces = np.zeros_like(positions)
+                forces[atoms] = -gradient(x).reshape(-1, 3)
+            exact = request.approximation is None or not self.truncatable
+            if exact:
+                matrix = add([each.hessian(positions, atoms) for each in interactions])
+            else:
+                matrix, error, note = self.truncated(request, gradient)
+        if request.check:
+            with timed(seconds, "check"):
+                residual = self._check(matrix, exact, gradient, x, forces[atoms].ravel(), atoms)
+        stats = TermStats(self.name, "analytic", exact, 0, sum(seconds.values()), note)
+        return [Part(stats, atoms, matrix, forces, energy, seconds=seconds, residual=residual, error=error)]
+
+    def _check(
+        self,
+        matrix: sparse.bsr_array,
+        exact: bool,
+        gradient: Gradient,
+        x: np.ndarray,
+        forces: np.ndarray,
+        atoms: np.ndarray,
+    ) -> float:
+        """The differences are of the closed form: OpenMM's forces jump where a pair crosses the cutoff."""
+        seen: list[np.ndarray] = []
+
+        def recording(x: np.ndarray) -> np.ndarray:
+            seen.append(gradient(x))
+            return seen[-1]
+
+        tolerance = tolerance_for("float64", "float64") if exact else np.inf
+        check = check_product(matrix @ check_direction(len(x)), recording, x, tolerance)
+        gap = np.abs(forces + (seen[0] + seen[1]) / 2)
+        gap[np.isin(atoms, self.at_cutoff).repeat(3)] = 0.0
+        if gap.max() > _FORCE_SLACK + 1e-6 * np.abs(forces).max():
+            raise HessianCheckError(
+                f"the closed form of {self.name} differs from OpenMM's force on atom "
+                f"{atoms[gap.argmax() // 3]} by {gap.max():.2g} kJ/mol/nm; please report this System"
+            )
+        if not check.passed:
+            raise HessianCheckError(
+                f"{self.name} is not smooth at atom {atoms[check.worst]} (mismatch {check.residual:.2g}); "
+                "look there for a nearly straight angle, and minimise the energy first"
+            )
+        return check.residual

@@ -1,0 +1,96 @@
+"""The check of a Hessian against a central difference of the forces along a random direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+
+from ..sparsity.products import random_directions, relative
+
+Gradient = Callable[[np.ndarray], np.ndarray]
+"""Flat positions of the moving atoms to minus their forces."""
+
+# In nm. The first step is short, so that it seldom crosses a kink of a piecewise-smooth model.
+_STEPS = {"float64": (1e-7, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3), "float32": (1e-4, 3e-5, 3e-4, 1e-3)}
+_ROUGHEST = 0.05  # a difference less certain than this vouches for nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    passed: bool
+    residual: float
+    difference: np.ndarray
+    """The finite difference that came closest."""
+    worst: int
+    """The place, among the moving atoms, of the largest mismatch."""
+
+
+def check_direction(n_coordinates: int) -> np.ndarray:
+    return random_directions(n_coordinates, 1)[:, 0]
+
+
+def tolerance_for(dtype: str, precision: str) -> float:
+    """The mismatch that rounding explains, for a Hessian in `dtype` and forces in `precision`."""
+    return 3e-3 if precision == "float32" else 3e-4 if dtype == "float32" else 1e-6
+
+
+def check_product(
+    product: np.ndarray,
+    gradient: Gradient,
+    x: np.ndarray,
+    tolerance: float,
+    precision: str = "float64",
+    longest: float = np.inf,
+) -> Check:
+    """Compare `product` = H·v, for v = `check_direction`, with a difference of `gradient` around `x`.
+
+    It takes two calls when they agree. Otherwise other steps up to `longest` are tried, and a mismatch is
+    forgiven as far as the forward and the backward difference disagree with each other: noise and kinks
+    show in that disagreement, and a wrong Hessian does not.
+    """
+    direction, center = check_direction(len(x)), None
+    trials, roughness = [], np.inf
+    for step in dict.fromkeys(min(step, longest) for step in _STEPS[precision]):
+        forward, backward = gradient(x + step * direction), gradient(x - step * direction)
+        difference = (forward - backward) / (2 * step)
+        rounding = 4 * np.finfo(precision).eps * norm(forward) / step  # all there is to a constant force
+        scale = max(norm(difference), rounding / tolerance)
+        residual = float(norm(product - difference) / scale) if scale else float(product.any())
+        trials.append((residual, difference))
+        if residual <= tolerance:
+            break
+        center = gradient(x) if center is None else center
+        if difference.any():
+            roughness = min(roughness, relative(forward + backward - 2 * center, forward - backward))
+    residual, difference = min(trials, key=lambda trial: trial[0])
+    allowed = tolerance + (2 * roughness if roughness <= _ROUGHEST else 0.0)
+    worst = int(np.abs(product - difference).argmax()) // 3
+    return Check(bool(residual <= allowed), residual, difference, worst)
+
+
+def measure_precision(gradient: Gradient, x: np.ndarray) -> str:
+    """Whether the forces respond smoothly to a move that is far below single precision."""
+    direction, center = check_direction(len(x)), gradient(x)
+    responds = False
+    for step in (1e-7, 1e-8):
+        forward, backward = gradient(x + step * direction), gradient(x - step * direction)
+        if (forward != backward).any():
+            responds = True
+            if relative(forward + backward - 2 * center, forward - backward) < 1e-3:
+                return "float64"
+    is_constant = not responds and np.array_equal(gradient(x + 1e-3 * direction), center)
+    return "float64" if is_constant else "float32"
+
+
+def moving_gradient(
+    energy_forces: Callable[[np.ndarray], tuple[float, np.ndarray]], positions: np.ndarray, rows: np.ndarray
+) -> Gradient:
+    """The gradient as a function of `positions[rows]` alone."""
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        moved = positions.copy()
+        moved[rows] = x.reshape(-1, 3)
+        return -energy_forces(moved)[1][rows].ravel()
+
+    return gradient

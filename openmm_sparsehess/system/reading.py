@@ -1,0 +1,42 @@
+"""Reading a System that `XmlSerializer` wrote."""
+
+import gzip
+import os
+import re
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
+
+import openmm
+
+from ..errors import SparseHessError
+from ..potentials.plugin import load_plugin
+
+_REMEDY = "write it with openmm.XmlSerializer.serialize(system)"
+
+
+def load_system(path: str | os.PathLike[str]) -> openmm.System:
+    """The System in an XML file, gzipped or not. A PythonForce or TorchForce in it is code, and will run."""
+    try:
+        data = Path(path).read_bytes()
+        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    except (OSError, EOFError, zlib.error) as error:
+        raise SparseHessError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
+    text = data.decode(
+        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
+    ).lstrip()
+    try:
+        root = ElementTree.fromstring(text)  # OpenMM's own parser reads a cut-off file without complaint
+    except ElementTree.ParseError as error:
+        raise SparseHessError(f"{path} is not complete XML ({error}); {_REMEDY}") from error
+    if root.tag != "System":
+        raise SparseHessError(f"{path} holds a {root.tag}, not a System; {_REMEDY}")
+    if re.search(r"""type\s*=\s*["']TorchForce""", text) and load_plugin() is None:
+        raise SparseHessError(
+            f"{path} holds a TorchForce, but the plugin does not load; "
+            "install openmmtorch and the torch that it needs"
+        )
+    try:
+        return openmm.XmlSerializer.deserialize(text)
+    except Exception as error:  # unpickling a PythonForce may fail in any way
+        raise SparseHessError(f"OpenMM cannot read the System in {path}: {error}; {_REMEDY}") from error

@@ -1,0 +1,263 @@
+"""The potential energy of a System as a function of the positions: split once, evaluated many times."""
+
+import copy
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..errors import SparseHessError
+from ..hessian import Hessian
+from ..sparsity import Approximation, as_approximation
+from ..sparsity.neighbors import as_length
+from ..sparsity.patterns import as_count, as_indices
+from ..stats import HessianStats, Progress, timed
+from ..units import as_box, as_positions
+from . import blocks
+from .elements import infer_numbers, topology_numbers
+from .evaluator import Setting, read_rows, read_table
+from .model import ModelTerm
+from .reach import Reach
+from .sites import VirtualSites
+from .split import ALL_GROUPS, split_system
+from .term import METHODS, Part, Request
+
+
+class EnergySurface:
+    """A System, Context or Simulation, split into energy terms. Units: nm, kJ/mol, dalton.
+
+    It is a snapshot of the forces and the global parameters: make a new one after changing them.
+    `cutoff` (nm) and `hops` declare the reach of a model that no adapter knows. `topology` gives the
+    elements, which are otherwise taken from the model or inferred from the masses.
+    """
+
+    def __init__(
+        self, source: Any, *, topology: Any = None, cutoff: Any = None, hops: int | None = None
+    ) -> None:
+        if isinstance(source, openmm.app.Simulation):
+            if topology is None and source.topology.getNumAtoms() == source.system.getNumParticles():
+                topology = source.topology
+            source = source.context
+        self.context: openmm.Context | None = source if isinstance(source, openmm.Context) else None
+        system = source if self.context is None else self.context.getSystem()
+        if not isinstance(system, openmm.System):
+            raise SparseHessError(
+                f"expected an openmm.System, Context or Simulation, not {type(source).__name__}; "
+                "a potential makes a System with create_system(topology)"
+            )
+        self.system, n = system, system.getNumParticles()
+        self.masses = np.array(read_rows(system, "getParticleMass", n), np.float64)
+        self._default_box = as_box(system.getDefaultPeriodicBoxVectors())
+        assert self._default_box is not None
+        self._forces = _identities(system)
+        parameters = {} if self.context is None else dict(self.context.getParameters())
+        self.groups: int = (
+            ALL_GROUPS if self.context is None else self.context.getIntegrator().getIntegrationForceGroups()
+        )
+        """The force groups that count, as a bit mask: those that a Context's integrator uses."""
+        setting = Setting(system, self.masses, self._default_box, parameters)
+        self.terms = split_system(setting, self.groups, _declared_reach(cutoff, hops))
+        self.periodic = any(term.periodic for term in self.terms)
+        self._sites = VirtualSites(system, self.masses)
+        self.virtual_sites = self._sites.indices
+        constraints = read_table(system, "getConstraintParameters", system.getNumConstraints(), 3)
+        self.constraints, self.constraint_lengths = constraints[:, :2].astype(np.int64), constraints[:, 2]
+        self.numbers = self._elements(topology, constraints)
+        """Atomic numbers; 0 for a virtual site and where none is known."""
+
+    @property
+    def dtype(self) -> str:
+        """The lowest precision of its terms."""
+        return min(leaf.dtype for term in self.terms for leaf in term.leaves() or [term])
+
+    def in_float64(self) -> "EnergySurface":
+        """The same surface, with every model that allows it in double precision."""
+        twin = copy.copy(self)
+        twin.terms = [term.in_float64() for term in self.terms]
+        return twin
+
+    def geometry(self, positions: Any = None, box: Any = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """Checked positions, with the virtual sites in place, and the box, or None if no term is periodic.
+
+        What is not given comes from the Context; the box of a System is its default one.
+        """
+        positions, box = self._geometry(positions, box)
+        return positions, box if self.periodic else None
+
+    def energy_forces(self, positions: Any = None, box: Any = None) -> tuple[float, np.ndarray]:
+        """The energy and the (N, 3) forces. A virtual site's share is on its parents."""
+        positions, box = self._geometry(positions, box)
+        energies, forces = zip(*(term.energy_forces(positions, box) for term in self.terms), strict=True)
+        return float(sum(energies)), self._sites.fold_forces(np.sum(forces, axis=0), positions, box)
+
+    def hessian(
+        self,
+        positions: Any = None,
+        box: Any = None,
+        method: str = "auto",
+        pattern: Any = None,
+        atoms: Any = None,
+        progress: Progress | None = None,
+        check: bool = True,
+    ) -> Hessian:
+        """As `compute_hessian`. Colourings are kept between calls, and reused while they are valid."""
+        self._require_method(method, pattern)
+        request = self._request(positions, box, pattern, progress)
+        return self._hessian(replace(request, method=method, check=check), atoms)
+
+    def steering_hessian(
+        self, positions: Any = None, box: Any = None, atoms: Any = None, radius: float = 0.6
+    ) -> Hessian:
+        """A cheap, sparse, unchecked stand-in for the Hessian, with the true energy and forces.
+
+        Bonded terms and the layer-wise engine stay exact. Other terms are cut at `radius` (nm), and
+        reciprocal space is left out.
+        """
+        request = self._request(positions, box, Approximation(radius=radius), None)
+        return self._hessian(replace(request, check=False, steering=True), atoms)
+
+    def _request(self, positions: Any, box: Any, pattern: Any, progress: Progress | None) -> Request:
+        positions, box = self._geometry(positions, box)
+        recipe = None if pattern is None else as_approximation(pattern, len(positions))
+        if recipe is not None and recipe.target_error is not None:
+            shares = max(1, sum(leaf.truncatable for term in self.terms for leaf in term.leaves()))
+            recipe = replace(recipe, target_error=recipe.target_error / shares)
+        return Request(positions, box, np.arange(len(positions)), approximation=recipe, progress=progress)
+
+    def _hessian(self, request: Request, atoms: Any) -> Hessian:
+        positions, box = request.positions, request.box
+        assert box is not None
+        chosen = request.atoms if atoms is None else _selection(atoms, len(positions))
+        moving = chosen if atoms is None else self._sites.moving_with(chosen)
+        request = replace(request, atoms=moving)
+        parts: list[Part] = []
+        for term in self.terms:
+            parts += term.parts(request)
+            if request.approximation is not None:
+                request = replace(request, others=max(blocks.norm(part.matrix) for part in parts))
+        seconds: Counter[str] = Counter()
+        for part in parts:
+            seconds.update(part.seconds)
+        stages: dict[str, float] = dict(seconds)
+        with timed(stages, "assembly"):
+            matrix = blocks.add(
+                [blocks.embed(p.matrix, np.searchsorted(moving, p.atoms), len(moving)) for p in parts]
+            )
+            stats = _stats(parts, request, stages, matrix)
+            forces = np.sum([part.forces for part in parts], axis=0)
+            matrix, forces = self._sites.fold(matrix, forces, moving, positions, box)
+            matrix = blocks.select(matrix, np.searchsorted(moving, chosen))
+        energies = [part.energy for part in parts if part.energy is not None]
+        place = blocks.places(chosen, len(positions))
+        held = self.constraints[(place[self.constraints] >= 0).any(axis=1)]
+        anchors = np.setdiff1d(held, chosen)
+        place[anchors] = len(chosen) + np.arange(len(anchors))
+        return Hessian(
+            matrix,
+            positions[chosen],
+            self.masses[chosen],
+            energy=sum(energies) if len(energies) == len(parts) else None,
+            forces=forces[chosen],
+            box=box if self.periodic else None,
+            numbers=self.numbers[chosen],
+            atoms=None if np.array_equal(chosen, np.arange(len(positions))) else chosen,
+            constraints=place[held],
+            anchors=positions[anchors],
+            virtual_sites=np.flatnonzero(np.isin(chosen, self.virtual_sites)),
+            restrained=any(part.restrained for part in parts),
+            stats=stats,
+        )
+
+    def _geometry(self, positions: Any, box: Any) -> tuple[np.ndarray, np.ndarray]:
+        if _identities(self.system) != self._forces:
+            raise SparseHessError(
+                "the System's forces have changed since it was split; make a new EnergySurface"
+            )
+        if self.context is not None and (positions is None or box is None):
+            try:
+                state = self.context.getState(getPositions=positions is None)
+            except openmm.OpenMMException as error:
+                raise SparseHessError(
+                    f"the Context gives no positions ({error}); call setPositions"
+                ) from error
+            positions = state.getPositions(asNumpy=True) if positions is None else positions
+            box = state.getPeriodicBoxVectors(asNumpy=True) if box is None else box
+        if positions is None:
+            raise SparseHessError("a System holds no positions; give them, or give a Context")
+        box = self._default_box if box is None else as_box(box)
+        return self._sites.place(as_positions(positions, len(self.masses)), box), box
+
+    def _require_method(self, method: Any, pattern: Any) -> None:
+        if not isinstance(method, str) or method not in METHODS:
+            raise SparseHessError(f"there is no method {method!r}; choose one of {', '.join(METHODS)}")
+        if pattern is not None and method in ("layerwise", "dense"):
+            raise SparseHessError(
+                f"method={method!r} gives every block, so it takes no pattern; leave one of the two out"
+            )
+        if method == "layerwise" and not any(term.has_layerwise for term in self.terms):
+            causes = [note for model in self._models() for note in model.potential.notes]
+            cause = causes[0] if causes else "the System holds no TensorNet or ANI model that can be read"
+            raise SparseHessError(f"the layer-wise engine does not apply: {cause}; use method='auto'")
+
+    def _models(self) -> list[ModelTerm]:
+        return [leaf for term in self.terms for leaf in term.leaves() if isinstance(leaf, ModelTerm)]
+
+    def _elements(self, topology: Any, constraints: np.ndarray) -> np.ndarray:
+        n = len(self.masses)
+        numbers = np.zeros(n, np.int64) if topology is None else topology_numbers(topology, n)
+        for model in self._models():
+            numbers[model.atoms] = model.numbers
+        if topology is None and not numbers.all():
+            numbers = np.where(numbers > 0, numbers, infer_numbers(self.system, self.masses, constraints))
+        numbers[self.virtual_sites] = 0
+        return numbers
+
+
+def _identities(system: openmm.System) -> list[int]:
+    """A term may refer to the System's own Force objects, which `removeForce` deletes."""
+    return [system.getNumParticles(), *(int(force.this) for force in system.getForces())]
+
+
+def _declared_reach(cutoff: Any, hops: int | None) -> Reach | None:
+    if cutoff is None and hops is None:
+        return None
+    if cutoff is None or hops is None:
+        raise SparseHessError("give both cutoff (nm) and hops, or neither to have the reach found by probing")
+    return Reach(as_length(cutoff, "the cutoff"), 2 * as_count(hops, "hops", least=1))
+
+
+def _selection(atoms: Any, n_atoms: int) -> np.ndarray:
+    if not hasattr(atoms, "shape") and hasattr(atoms, "__iter__"):
+        atoms = sorted(atoms) if isinstance(atoms, set | frozenset) else list(atoms)
+    chosen = as_indices(atoms, n_atoms, "atoms")
+    if chosen.ndim != 1 or not len(chosen):
+        raise SparseHessError("atoms must be a list of one or more atom indices; None stands for all")
+    values, counts = np.unique(chosen, return_counts=True)
+    if counts.max() > 1:
+        raise SparseHessError(f"atoms names atom {values[counts.argmax()]} more than once; list each once")
+    return chosen
+
+
+def _stats(parts: list[Part], request: Request, seconds: dict[str, float], matrix: Any) -> HessianStats:
+    terms = tuple(part.stats for part in parts)
+    methods = [term.method for term in terms if term.method not in ("none", "chain rule")]
+    exact = request.approximation is None and all(term.exact for term in terms)
+    error = None
+    if not exact and not request.steering:
+        error = sum(part.error or 0.0 for part in parts) / (blocks.norm(matrix) or 1.0)
+    notes = [f"{term.name}: {term.note}" for term in terms if term.note]
+    if any(part.energy is None for part in parts):
+        notes.append("only the surroundings of the selection were evaluated, so the energy is not known")
+    return HessianStats(
+        method=" + ".join(sorted(set(methods), key=lambda method: (method == "analytic", method))) or "none",
+        exact=exact,
+        n_hvps=sum(term.n_hvps for term in terms),
+        seconds=seconds,
+        dtype=min(part.dtype for part in parts),
+        residual=max((part.residual for part in parts if part.residual is not None), default=None),
+        error_estimate=error,
+        terms=terms,
+        notes=tuple(notes),
+    )
