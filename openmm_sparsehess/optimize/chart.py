@@ -1,0 +1,89 @@
+"""Curvilinear coordinates, in which a straight line turns a group instead of tearing it.
+
+A Cartesian step p along a torsion stretches each bond that it turns, by s = |Δp|²/2d for a bond of length d.
+That stiff second-order error is what keeps Newton steps short and makes a Hessian go stale. The chart puts
+the step at x + y, where y undoes the stretch of the 1-2 and 1-3 distances by damped least squares:
+
+    y = p − Bᵀ (B·Bᵀ + D)⁻¹ s(y)        B: the gradients of those distances
+
+Any bond list gives a valid chart, because gradients are pulled back through it exactly. A poor list only
+costs steps.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .bonds import bond_vectors
+
+_SWEEPS = 3
+_BOND_DAMPING, _ANGLE_DAMPING = 0.01, 0.05
+_MOST_BONDS = 6  # an atom with more is in a clash, and its angles would only fill the factor
+
+
+class Chart:
+    """Coordinates around `positions`, (N, 3). Steps and gradients are flat, over the atoms in `moving`."""
+
+    def __init__(
+        self, positions: np.ndarray, box: np.ndarray | None, moving: np.ndarray, bonds: np.ndarray
+    ) -> None:
+        pairs, damping = _distances(bonds, len(positions))
+        vectors = bond_vectors(positions, pairs, box)
+        lengths = np.linalg.norm(vectors, axis=1)
+        keep = np.isin(pairs, moving).any(axis=1) & (lengths > 0)
+        pairs, vectors, self._lengths = pairs[keep], vectors[keep], lengths[keep]
+        count = len(pairs)
+        ends = np.tile([-1.0, 1.0], count), pairs.ravel(), 2 * np.arange(count + 1)
+        self._difference = difference = sparse.csr_array(ends, (count, len(positions)))[:, moving]
+        self._gather = difference.T.tocsr()
+        rows = np.repeat(np.arange(count), np.diff(difference.indptr))
+        blocks = (difference.data / self._lengths[rows])[:, None, None] * vectors[rows, None]
+        self._wilson = sparse.bsr_array(
+            (blocks, difference.indices, difference.indptr), (count, 3 * len(moving))
+        ).tocsr()
+        self._wilson_transposed = self._wilson.T.tocsr()
+        gram = self._wilson @ self._wilson_transposed + sparse.diags_array(
+            damping[keep], shape=(count, count)
+        )
+        self._gram = splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def displace(self, step: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The Cartesian displacement y, and the record of it that `pull_back` needs."""
+        displacement, sweeps = step, []
+        for _ in range(_SWEEPS):
+            sweeps.append(change := self._difference @ displacement.reshape(-1, 3))
+            stretch = np.einsum("kc,kc->k", change, change) / (2 * self._lengths)
+            displacement = step - self._wilson_transposed @ self._gram.solve(stretch)
+        return displacement, sweeps
+
+    def pull_back(self, gradient: np.ndarray, sweeps: list[np.ndarray]) -> np.ndarray:
+        """The gradient with respect to the step, from the Cartesian one at the displaced point."""
+        total = gradient
+        for change in reversed(sweeps):
+            gradient = (self._gather @ (self._stiffness(gradient)[:, None] * change)).ravel()
+            total = total + gradient
+        return total
+
+    def curvature(self, gradient: np.ndarray) -> sparse.bsr_array:
+        """What the chart adds to the Cartesian Hessian at its centre. It cancels the effect of bond strain."""
+        laplacian = (self._gather * self._stiffness(gradient)) @ self._difference
+        return sparse.bsr_array(sparse.kron(laplacian, np.eye(3), format="bsr"), blocksize=(3, 3))
+
+    def turn(self, step: np.ndarray) -> float:
+        """About the largest angle, in radians, by which the step turns a bond."""
+        change = self._difference @ step.reshape(-1, 3)
+        return float((np.linalg.norm(change, axis=1) / self._lengths).max(initial=0.0))
+
+    def _stiffness(self, gradient: np.ndarray) -> np.ndarray:
+        return -self._gram.solve(self._wilson @ gradient) / self._lengths
+
+
+def _distances(bonds: np.ndarray, n_atoms: int) -> tuple[np.ndarray, np.ndarray]:
+    """The 1-2 and 1-3 pairs, (K, 2), with the damping of each."""
+    graph = sparse.csr_array((np.ones(len(bonds)), tuple(bonds.T)), (n_atoms, n_atoms))
+    graph = (graph + graph.T > 0).astype(float)
+    centers = graph[np.flatnonzero(graph.sum(axis=1) <= _MOST_BONDS)]
+    bonded = np.transpose(sparse.triu(graph, 1).nonzero())
+    angles = np.transpose(sparse.triu((centers.T @ centers > 0) > (graph > 0), 1).nonzero())
+    damping = np.repeat([_BOND_DAMPING, _ANGLE_DAMPING], [len(bonded), len(angles)])
+    return np.concatenate([bonded, angles]), damping
