@@ -38,7 +38,6 @@ _HOMES = {
     "hessian_products": "sparsity",
     "load_potential": "potentials",
     "load_system": "system",
-    "load_system": "trajectory.system_file",
     "local_cluster": "trajectory.cluster",
     "minimize": "optimize",
     "normal_modes": "modes",

@@ -60,7 +60,7 @@ def normal_modes(
         n_rigid=problem.rigid.shape[1],
         free=_is_free(hessian, problem, chosen),
         energy=hessian.energy,
-        rms_force=_rms_force(hessian, chosen),
+        rms_force=rms_force(hessian, chosen),
         residual=float(residuals.max(initial=0.0)),
     )
     notes = (_imaginary_note(modes), repartitioning_note(hessian) if masses is None else None)
@@ -86,7 +86,7 @@ def _is_free(hessian: Hessian, problem: Eigenproblem, masses: np.ndarray) -> boo
     return bool(hessian.box is None and alone and problem.rigid.shape[1] >= min(5, problem.size))
 
 
-def _rms_force(hessian: Hessian, masses: np.ndarray) -> float | None:
+def rms_force(hessian: Hessian, masses: np.ndarray) -> float | None:
     """Over the components of the atoms that move, without the part that constraints carry."""
     if hessian.forces is None:
         return None

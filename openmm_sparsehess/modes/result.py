@@ -170,10 +170,10 @@ class NormalModes:
             raise SparseHessError("displacement must be finite, and move at least one atom that has mass")
         return np.tensordot(self.vectors, weighted / length, 2)
 
-    def mode_overlaps(self, other: "NormalModes", superpose: bool | None = None) -> np.ndarray:
+    def mode_overlaps(self, other: "NormalModes", superpose: bool = True) -> np.ndarray:
         """(n, n_other): cosines between two sets of modes of the same atoms.
 
-        superpose: whether to turn `other` onto this structure first; by default, if both are `free`.
+        superpose: whether to turn `other` onto this structure first, as frames of a trajectory need.
         """
         if other.positions.shape != self.positions.shape:
             raise SparseHessError(
@@ -181,11 +181,11 @@ class NormalModes:
                 "compare modes of the same atoms"
             )
         vectors = other.vectors
-        if self.free and other.free if superpose is None else superpose:
+        if superpose:
             vectors = vectors @ best_rotation(other.positions, self.positions, self.masses)
         return np.tensordot(self.vectors, vectors, ((1, 2), (1, 2)))
 
-    def rmsip(self, other: "NormalModes", n_modes: int = 10, superpose: bool | None = None) -> float:
+    def rmsip(self, other: "NormalModes", n_modes: int = 10, superpose: bool = True) -> float:
         """Root mean square inner product of the lowest modes: 1 if they span one space, 0 if orthogonal."""
         count = min(whole(n_modes, "n_modes"), len(self), len(other))
         if count == 0:

@@ -23,7 +23,7 @@ def test_gaussian_wavenumbers_and_reduced_masses(gaussian):
 def test_gaussian_thermochemistry_to_the_printed_digits(gaussian):
     result = sh.normal_modes(gaussian[0]).thermochemistry(symmetry_number=2)
     energies = (result.zero_point_energy, result.internal_energy, result.enthalpy, result.free_energy)
-    assert [f"{energy / HARTREE:.6f}" for energy in energies] == ["0.177132", "0.186016", "0.186960", "0.143352"]
+    assert " ".join(f"{e / HARTREE:.6f}" for e in energies) == "0.177132 0.186016 0.186960 0.143352"
     printed = {
         "heat_capacity": "33.556",
         "vibrational_heat_capacity": "27.594",

@@ -1,0 +1,16 @@
+"""Tables, files for molecular viewers, and offline HTML reports."""
+
+from .outputs import write_modes
+from .structures import write_animation, write_b_factors, write_nmd
+from .trajectory import Frame, write_trajectory_report
+from .vibrations import to_ase
+
+__all__ = [
+    "Frame",
+    "to_ase",
+    "write_animation",
+    "write_b_factors",
+    "write_modes",
+    "write_nmd",
+    "write_trajectory_report",
+]
