@@ -2,16 +2,18 @@
 
 import os
 import warnings
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from openmm import app, unit
 
 from ..errors import SparseHessError, SparseHessWarning
+from ..units import as_box
 from .chemistry import check_chemistry
 from .elements import VIRTUAL
 from .formats import MolecularFile
@@ -56,6 +58,7 @@ class Trajectory:
     top: the file with the topology, if `path` has none.
     select: the atoms to keep, in mdtraj's selection language.
     periodic: whether the file's cell is the periodic box. A cell alone never makes a structure periodic.
+    box: the cell of the frames that have none.
     whole: join molecules that the box has split, and without `periodic`, bring them together.
     for_system: the atoms are an OpenMM System's particles, so virtual sites stay and elements may be unknown.
     require_hydrogens: refuse a protein, a nucleic acid or water that has none.
@@ -68,6 +71,7 @@ class Trajectory:
         *,
         select: str | None = None,
         periodic: bool = False,
+        box: Any = None,
         whole: bool = True,
         for_system: bool = False,
         require_hydrogens: bool = True,
@@ -75,6 +79,7 @@ class Trajectory:
         self._file = MolecularFile(path)
         self._top = self._file if top is None else MolecularFile(top)
         self.path, self.periodic, self._whole = self._file.path, periodic, whole
+        self._default_cell = as_box(box)
         table = self._top.atoms()
         self._n_file_atoms = len(table.atoms)
         first = self._first_snapshot()
@@ -85,8 +90,8 @@ class Trajectory:
 
         self.atoms = np.arange(self._n_file_atoms) if select is None else self._all.select(select)
         """The kept atoms' indices in the file."""
-        if not for_system:
-            self.atoms = self.atoms[np.array(self._all.symbols)[self.atoms] != VIRTUAL]
+        dropped = (np.array(self._all.symbols)[self.atoms] == VIRTUAL) & (not for_system)
+        self.atoms, self.n_virtual_sites = self.atoms[~dropped], int(dropped.sum())
         chemistry = [] if for_system else check_chemistry(self._all, self.atoms, require_hydrogens)
         for message in (*table.warnings, *chemistry, *self._solvent_warnings(first)):
             warnings.warn(f"{self._top.path.name}: {message}", SparseHessWarning, stacklevel=2)
@@ -94,6 +99,7 @@ class Trajectory:
         self.topology = self._all.to_openmm(self.atoms)
         if periodic:
             self.topology.setPeriodicBoxVectors(self._box(first) * unit.nanometer)
+        self.has_cell = first.cell is not None
         self.boundary = _describe_boundary(first.cell, periodic)
         """What was assumed about periodicity, in words."""
 
@@ -126,8 +132,8 @@ class Trajectory:
                 f"atom {bad[0]} of {self.path} is at {snapshot.positions[bad[0]]}; "
                 "the simulation has blown up, or the file is damaged"
             )
-        if snapshot.cell is not None and not n_atoms < _DENSEST * abs(np.linalg.det(snapshot.cell)) < np.inf:
-            return replace(snapshot, cell=None)
+        if snapshot.cell is None or not n_atoms < _DENSEST * abs(np.linalg.det(snapshot.cell)) < np.inf:
+            snapshot = replace(snapshot, cell=self._default_cell)
         cell = snapshot.cell
         if self.periodic and cell is not None and (np.triu(cell, 1).any() or np.diag(cell).min() <= 0):
             message = f"{self.path.name}: the structure is rotated, because OpenMM needs a box with a along x"
@@ -139,7 +145,7 @@ class Trajectory:
         if snapshot.cell is None:
             raise SparseHessError(
                 f"a periodic calculation needs a box, but {self.path} has no cell, or only a placeholder "
-                "such as the 1 Å cell of an NMR entry; leave out --periodic, or add the box to the file"
+                "such as the 1 Å cell of an NMR entry; leave out --periodic, or give the box with --box"
             )
         return reduced(snapshot.cell)
 
@@ -171,9 +177,9 @@ class Trajectory:
         if len(long) and not self._warned_of_bonds:
             self._warned_of_bonds = True
             warnings.warn(
-                f"{self.path.name}: in frame {index}, {len(long)} bonds are longer than {LONGEST_BOND} nm, the "
-                f"first at {self._all.describe(long[0, 0])}; the molecule is split across a box that the file "
-                "does not give, or the topology lists the atoms in another order",
+                f"{self.path.name}: in frame {index}, {len(long)} bonds are longer than {LONGEST_BOND} nm, "
+                f"the first at {self._all.describe(long[0, 0])}; the molecule is split across a box that the "
+                "file does not give, or the topology lists the atoms in another order",
                 SparseHessWarning,
                 stacklevel=2,
             )
@@ -197,10 +203,11 @@ class Trajectory:
     def __len__(self) -> int:
         return self._length
 
-    def read(self, indices: Container[int] | None = None) -> Iterator[Frame | BadFrame]:
+    def read(self, indices: Collection[int] | None = None) -> Iterator[Frame | BadFrame]:
         """These frames, or all, in the file's order. A frame that cannot be read comes as a `BadFrame`."""
+        end = None if indices is None else max([-1, *indices]) + 1
         with self._snapshots() as snapshots:
-            for index, read in enumerate(snapshots):
+            for index, read in enumerate(islice(snapshots, end)):
                 if indices is None or index in indices:
                     yield self._frame(index, read)
 
@@ -247,7 +254,7 @@ def read_structure(
     frame: int | None = None,
     select: str | None = None,
     periodic: bool = False,
-    **options: bool,
+    **options: Any,
 ) -> Structure:
     """One frame of a file. The arguments are those of `Trajectory`."""
     trajectory = Trajectory(path, top, select=select, periodic=periodic, **options)

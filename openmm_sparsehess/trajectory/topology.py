@@ -73,7 +73,7 @@ class FileTopology:
         candidates = np.flatnonzero(np.isfinite(radii) & (unknown | ~water if unknown.any() else sulfur))
         close = candidates[_close_pairs(snapshot.positions[candidates], radii[candidates], snapshot.cell)]
         close = close[unknown[close].any(axis=1) | sulfur[close].all(axis=1)]
-        # A bond through the cell's wall must join two pieces; else the cell is just too small for the molecule.
+        # A bond through the cell's wall must join two pieces; else the cell is too small for the molecule.
         direct = bond_lengths(snapshot.positions, close, None) < LONGEST_BOND
         bonds = np.concatenate([named, close[direct]])
         piece = molecule_labels(len(residue), bonds)

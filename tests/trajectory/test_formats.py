@@ -9,8 +9,8 @@ import tracemalloc
 import mdtraj
 import numpy as np
 import pytest
-
 from trajectory.glycine import GLYCINE_ELEMENTS, glycine_frames, write_frames
+
 from openmm_sparsehess import SparseHessError, SparseHessWarning, Trajectory, read_structure
 from openmm_sparsehess.trajectory.reading import BadFrame
 
@@ -194,7 +194,8 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, top, extension):
 
 def test_reading_imports_no_torch_and_prints_nothing(tmp_path, top):
     path = write_frames(tmp_path / "frames.dcd", 2)
-    script = "import sys, openmm_sparsehess as sh; list(sh.Trajectory(*sys.argv[1:])); print('torch' in sys.modules)"
+    script = "import sys, openmm_sparsehess as sh; list(sh.Trajectory(*sys.argv[1:]))"
+        "; print('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script, path, top], capture_output=True).stdout == b"False\n"
 
 

@@ -74,7 +74,7 @@ def _parse_box(path: Path, line: Line) -> np.ndarray:
 def _parse_atoms(path: Path, frame: _Frame) -> list[tuple[AtomRecord, list[float]]]:
     if len(frame.atoms) != frame.count:
         raise SparseHessError(
-            f"{path} announces {frame.count} atoms but lists {len(frame.atoms)}; it is truncated or was edited"
+            f"{path} announces {frame.count} atoms but lists {len(frame.atoms)}; is it truncated or edited?"
         )
     return [_parse_atom(path, line) for line in frame.atoms]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,9 @@ from .records import (
 )
 from .text import Line, bad_line, read_lines, time_in
 
+PRECISE_REMARK = "REMARK 999 SPARSEHESS 1 "
+"""Starts a line with all the digits of an atom's position, or after the atoms, of a box vector. Version 1."""
+
 _NUMBER = r"(?:\s+|(?=-))([-+]?(?:\d*\.\d+(?:[eE][-+]?\d+)?|nan|inf))"
 # An atom whose columns were lost to tabs or to an editor, but whose fields are still apart.
 _LOOSE_ATOM = re.compile(
@@ -35,6 +39,7 @@ class _Model:
     chain_starts: set[int] = field(default_factory=set)
     cell: Line | None = None
     time: float | None = None
+    precise: list[str] = field(default_factory=list)
 
 
 def _models(path: Path) -> Iterator[_Model]:
@@ -50,6 +55,8 @@ def _models(path: Path) -> Iterator[_Model]:
             model = _Model(cell=model.cell)
         elif text.startswith("CRYST1"):
             model.cell = (number, text)
+        elif text.startswith(PRECISE_REMARK):
+            model.precise.append(text.removeprefix(PRECISE_REMARK))
         elif text.startswith("TITLE"):
             model.time = time_in(text)
     if model.atoms:
@@ -94,7 +101,16 @@ def _snapshot(path: Path, model: _Model) -> Snapshot:
     parsed = [_parse_atom(path, line) for line in model.atoms]
     kept = first_locations([atom for atom, _ in parsed])
     positions = np.array([parsed[index][1] for index in kept]) / 10
-    return Snapshot(positions, _parse_cell(path, model.cell) if model.cell else None, model.time)
+    cell = _parse_cell(path, model.cell) if model.cell else None
+    # The remarks count only while they round to the columns: an edited file means what its columns say.
+    with suppress(ValueError):
+        precise = np.array([text.split() for text in model.precise], float).reshape(-1, 3) / 10
+        atoms, box = precise[: len(positions)], precise[len(positions) :]
+        if atoms.shape == positions.shape and np.abs(atoms - positions).max() < 5.1e-5:
+            positions = atoms
+            if cell is not None and box.shape == cell.shape and np.abs(box - cell).max() < 2e-4 * cell.max():
+                cell = box
+    return Snapshot(positions, cell, model.time)
 
 
 def scan(path: Path) -> Iterator[LazySnapshot]:

@@ -89,6 +89,8 @@ def read_lines(path: Path) -> Iterator[Line]:
         for number, line in enumerate(io.TextIOWrapper(file, encoding, errors), start=1):
             if not line.isascii():
                 line = line.translate(_PLAIN).encode("ascii", "replace").decode()
+            if "\x1b" in line:  # pasted from a terminal
+                line = re.sub(r"\x1b\[[\d;]*m", "", line)
             yield number, line.rstrip("\x1a\0")
 
 

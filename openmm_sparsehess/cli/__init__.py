@@ -1,0 +1,57 @@
+"""The `sparsehess` command. Results go to standard output; progress and warnings to standard error."""
+
+import io
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+
+from ..errors import SparseHessError
+from .arguments import build_parser
+from .printing import plain_warnings
+
+USER_ERROR = 2
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    arguments = build_parser().parse_args(argv)
+    try:
+        # Model libraries print banners, which are not results.
+        with plain_warnings(), _stopping_gently(), redirect_stdout(sys.stderr):
+            from . import commands
+
+            lines, status = getattr(commands, arguments.command)(arguments)
+        print("\n".join(lines), flush=True)
+    except SparseHessError as error:
+        print(f"sparsehess: error: {error}", file=sys.stderr)
+        return USER_ERROR
+    except MemoryError:
+        print("sparsehess: error: out of memory; take fewer atoms with --select or --atoms", file=sys.stderr)
+        return USER_ERROR
+    except KeyboardInterrupt:
+        hint = "; run the same command to resume" if arguments.command == "trajectory" else ""
+        print(f"sparsehess: interrupted{hint}", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `sparsehess ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
+    return status
+
+
+@contextmanager
+def _stopping_gently() -> Iterator[None]:
+    """A batch scheduler's SIGTERM acts as Ctrl-C does, so that what is finished gets written."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

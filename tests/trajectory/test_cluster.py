@@ -1,0 +1,90 @@
+"""Batch runs on a real scheduler and two real worker processes, on loopback."""
+
+import os
+import signal
+import socket
+
+import psutil
+import pytest
+import torch
+from trajectory.glycine import glycine_frames
+from trajectory.tiny import Wells, assert_same_results
+
+import openmm_sparsehess as sh
+from openmm_sparsehess.cli import main
+
+pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    with sh.local_cluster(2) as client:
+        yield client
+
+
+def test_a_local_cluster_listens_on_loopback_and_serves_no_http(client):
+    pids = [os.getpid(), *client.run(os.getpid).values()]
+    sockets = [s for pid in pids for s in psutil.Process(pid).net_connections() if s.status == "LISTEN"]
+    assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
+    assert len(sockets) == 5  # the scheduler, two nannies and two workers
+
+
+def test_trp_cage_on_two_workers(client, model, trp_cage, trp_cage_results, tmp_path):
+    in_flight = []
+
+    def watch(*_):
+        in_flight.append(len(client.cluster.scheduler.tasks))
+
+    sh.trajectory_hessians(model, sh.Trajectory(trp_cage), tmp_path, client=client, progress=watch)
+    assert_same_results(tmp_path, trp_cage_results)
+    assert max(in_flight) <= 12
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert not any("sparsehess" in name for name in client.cluster.scheduler.worker_plugins)
+    assert sum(client.nthreads().values()) <= max(2, torch.get_num_threads())
+
+
+def test_the_command_line_joins_a_scheduler(client, glycine, tmp_path):
+    common = ["trajectory", str(glycine.path), "--dtype", "float64", "--n-modes", "3", "-o"]
+    assert main([*common, str(tmp_path / "there"), "--scheduler", client.scheduler.address]) == 0
+    assert main([*common, str(tmp_path / "here")]) == 0
+    assert_same_results(tmp_path / "there", tmp_path / "here")
+
+
+def test_a_system_with_a_model_inside_reaches_the_workers(client, model, glycine, tmp_path):
+    sh.trajectory_hessians(model.create_system(glycine.topology), glycine, tmp_path / "there", client=client)
+    sh.trajectory_hessians(model, glycine, tmp_path / "here")
+    assert_same_results(tmp_path / "there", tmp_path / "here")
+
+
+def test_the_frames_of_a_killed_worker_are_computed_again(
+    client, model, trp_cage, trp_cage_results, tmp_path
+):
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def kill(stage, done, total):
+        if done == 5:
+            os.kill(victim, signal.SIGKILL)
+
+    result = sh.trajectory_hessians(model, sh.Trajectory(trp_cage), tmp_path, client=client, progress=kill)
+    assert not result.failed and not psutil.pid_exists(victim)
+    assert_same_results(tmp_path, trp_cage_results)
+
+
+def test_a_frame_that_kills_its_workers_is_recorded(client, tmp_path, monkeypatch):
+    frames = glycine_frames(2)
+    frames.xyz[1] += 1
+    frames.save(str(tmp_path / "frames.pdb"))
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)
+    arguments = Wells(100.0, fatal_x=0.5).system(), sh.Trajectory(tmp_path / "frames.pdb"), tmp_path / "out"
+    sh.trajectory_hessians(*arguments, frames=slice(1))
+    result = sh.trajectory_hessians(*arguments, client=client)
+    assert list(result.failed) == [1] and "died" in result.failed[1]
+
+
+def test_a_scheduler_that_is_not_there(monkeypatch):
+    from openmm_sparsehess.trajectory import cluster
+
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed, pytest.raises(sh.SparseHessError, match="cannot reach a Dask scheduler"):
+        closed.bind(("127.0.0.1", 0))
+        cluster.connect(f"tcp://127.0.0.1:{closed.getsockname()[1]}")
