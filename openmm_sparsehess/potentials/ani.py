@@ -95,7 +95,7 @@ def _read_network(path: Path) -> Any:
     if [spec["activation"] for spec in specs] != [_CELU] * (len(specs) - 1) + [_LINEAR]:
         raise ValueError(f"{path.name} has other activations than CELU")
     widths = [int(specs[0]["blocksize"]), *(int(spec["nodes"]) for spec in specs)]
-    with torch.device("meta"):
+    with torch.random.fork_rng(devices=[]):
         network = AtomicNetwork(widths, activation=TightCELU(), bias=True)
     for layer, spec in zip([*network.layers, network.final_layer], specs, strict=True):
         for name, key in (("weight", "weights"), ("bias", "biases")):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 def _grid(radii: list[int], device: torch.device) -> Tensor:
     """All integer triples up to ±radii, in lexicographic order."""
-    return torch.cartesian_prod([torch.arange(-radius, radius + 1, device=device) for radius in radii])
+    axes = [torch.arange(-radius, radius + 1, device=device) for radius in radii]
+    return torch.stack(torch.meshgrid(axes, indexing="ij"), dim=-1).reshape(-1, 3)
 
 
 def _near(centers: Tensor, points: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:

@@ -31,19 +31,21 @@ class Recognized:
     potential: "Potential"
     numbers: np.ndarray
     """The atomic numbers of the particles that the model sees."""
-    atoms: np.ndarray | None
+    atoms: np.ndarray | None = None
     """Those particles' indices in the System, in the model's order. None for all of them."""
-    periodic: bool
+    periodic: bool = False
     ours: bool = False
     """Made by `create_system`. Any other force may add terms of its own, and must be verified."""
+    caveat: str = ""
+    """A fault of the force itself, which the user is warned of."""
 
 
-known: OrderedDict[str, tuple["Potential", np.ndarray]] = OrderedDict()
-"""The latest potentials and atomic numbers, by the key of their force. It spares reading the weights back."""
+known: OrderedDict[str, Recognized | None] = OrderedDict()
+"""The latest forces by their key, so that their weights need not be read back."""
 
 
-def remember(key: str, potential: "Potential", numbers: np.ndarray) -> None:
-    known[key] = potential, numbers
+def remember(key: str, found: Recognized | None) -> None:
+    known[key] = found
     known.move_to_end(key)
     while len(known) > _REMEMBERED:
         known.popitem(last=False)
@@ -115,6 +117,6 @@ def build_system(
             force = plugin(torch.jit.script(SparseHessModule(potential, numbers, key)))
     force.setUsesPeriodicBoundaryConditions(bool(periodic))
     force.setName(f"{force.getName()} sparsehess:{key}")
-    remember(key, potential, numbers)
+    remember(key, Recognized(potential, numbers, ours=True))
     system.addForce(force)
     return system

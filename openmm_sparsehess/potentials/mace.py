@@ -36,6 +36,8 @@ class MacePotential(Potential):
         self.charge, self.multiplicity, self.output = float(charge), float(multiplicity), output
 
     def _bind(self, graph: Graph) -> EnergyFunction:
+        from mace.tools.torch_tools import default_dtype
+
         graph = graph.directed()
         real, index = graph.offsets.new_tensor, graph.species.new_tensor
         cell = real([[1, 0, 0], [0, 1, 0], [0, 0, 1]]) if graph.box is None else graph.box
@@ -58,7 +60,8 @@ class MacePotential(Potential):
         }
 
         def energy(positions: Tensor) -> Tensor:
-            return self.model({**fixed, "positions": positions}, compute_force=False)[self.output]
+            with default_dtype(self.torch_dtype):  # as in MACE's calculator; its ZBL term reads the default
+                return self.model({**fixed, "positions": positions}, compute_force=False)[self.output]
 
         return energy
 

@@ -1,5 +1,6 @@
 """matgl: TensorNet, SO3Net, M3GNet, CHGNet, and its non-local models."""
 
+import contextlib
 import io
 import json
 import pickle
@@ -49,7 +50,8 @@ class MatglPotential(Potential):
 
         def energy(positions: Tensor) -> Tensor:
             g = SimpleNamespace(pos=positions, **fixed)
-            total = net(g=g, **inputs).double()
+            with _KeepPrecision() if class_name(net) == "CHGNet" else contextlib.nullcontext():
+                total = net(g=g, **inputs).double()
             net.feature_dict = {}  # it would keep the autograd graph alive
             if wrapper is None:
                 return total
@@ -72,6 +74,15 @@ class MatglPotential(Potential):
 
     def __copy__(self) -> "MatglPotential":
         return _restore(self.__getstate__())
+
+
+class _KeepPrecision(torch.overrides.TorchFunctionMode):
+    """matgl's CHGNet calls `.float()` on its radial basis, and so would fail in float64."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.float and args[0].is_floating_point():
+            return args[0]
+        return func(*args, **(kwargs or {}))
 
 
 class _BasisPickler(pickle.Pickler):

@@ -29,13 +29,16 @@ _MOST_GUESSES = 8
 _TOLERANCE = {"float32": 5e-4, "float64": 1e-6}
 
 
+def core_of(module: Any) -> Any:
+    """The one upstream model inside the module, or None."""
+    cores = [child for child in list(module.modules())[1:] if class_name(child) in _CORES]
+    return cores[0] if len(cores) == 1 else None
+
+
 def recognize_wrapper(module: Any, periodic: bool) -> Recognized | None:
-    cores = [child for child in module.modules() if class_name(child) in _CORES]
-    if len(cores) != 1 or cores[0] is module:
-        return None
     tensors = dict(_tensors_around(module))
     try:
-        potential = _potential(cores[0], tensors)
+        potential = _potential(core_of(module), tensors)
     except (NotCovered, AttributeError, RuntimeError):  # a traced module keeps no settings
         return None
     for numbers, atoms in itertools.islice(_guesses(tensors, potential.elements), _MOST_GUESSES):
@@ -44,7 +47,7 @@ def recognize_wrapper(module: Any, periodic: bool) -> Recognized | None:
             energy_unit = _fit_energy_unit(module, trial, numbers, atoms, periodic)
             if energy_unit is not None:
                 fitted = trial.with_units(energy=energy_unit).to(device=default_device())
-                return Recognized(fitted, numbers, atoms, periodic)
+                return Recognized(fitted, numbers, atoms)
     return None
 
 
@@ -111,11 +114,7 @@ def _fit_energy_unit(
         return None
     factor = float(np.vdot(actual, expected) / np.vdot(expected, expected))
     error = np.linalg.norm(actual - factor * expected)
-    return (
-        factor
-        if factor > 0 and error <= _TOLERANCE[potential.dtype] * np.linalg.norm(actual)
-        else None
-    )
+    return factor if factor > 0 and error <= _TOLERANCE[potential.dtype] * np.linalg.norm(actual) else None
 
 
 def _forces(module: Any, positions: np.ndarray, box: np.ndarray | None) -> np.ndarray | None:
