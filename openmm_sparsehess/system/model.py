@@ -1,13 +1,11 @@
 """A model that an adapter knows: by the layer-wise engine where there is one, else by colouring."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
-from numpy.linalg import norm
 
 from ..errors import HessianCheckError, SparseHessError, SparseHessWarning
 from ..potentials import Potential, Recognized
@@ -18,10 +16,7 @@ from .probed import Local, Prober, without_matrix
 from .reach import Field, Reach
 from .term import Part, Request, Term, require_finite
 
-_AGREEMENT = {"float32": 3e-4, "float64": 1e-6}
-"""Relative, between two evaluations of the same forces."""
-
-_SHAKE = 0.003  # nm
+_CROPPING = {"float32": 1e-6, "float64": 1e-11}  # the share of a force that cropping may change
 
 
 class ModelTerm(Term):
@@ -38,6 +33,10 @@ class ModelTerm(Term):
     def in_float64(self) -> "ModelTerm":
         twin = self.potential.to("float64")
         return self if twin is self.potential else ModelTerm(twin, self.numbers, self.atoms, self.periodic)
+
+    def scaled(self, factor: float) -> "ModelTerm":
+        potential = self.potential.with_units(energy=factor * self.potential.energy_unit)
+        return ModelTerm(potential, self.numbers, self.atoms, self.periodic)
 
     def parts(self, request: Request) -> list[Part]:
         request = request if self.periodic else replace(request, box=None)
@@ -77,10 +76,11 @@ class ModelTerm(Term):
             return everything, None
         whole = whole_is_cheap(len(everything), len(seen))
         wider = everything if whole else surroundings(positions[self.atoms], box, seen, cutoff)
-        energy, forces = self._evaluate(wider, positions, box)
+        precise = self.in_float64()
+        energy, forces = precise._evaluate(wider, positions, box)
         if request.check:  # the check of the Hessian sees the cropped atoms only
-            gap = (self._evaluate(seen, positions, box)[1] - forces)[self.atoms[rows]]
-            if np.abs(gap).max() > _AGREEMENT[self.dtype] * max(np.abs(forces).max(), 1e3):
+            gap = (precise._evaluate(seen, positions, box)[1] - forces)[self.atoms[rows]]
+            if np.abs(gap).max() > _CROPPING[self.dtype] * max(np.abs(forces).max(), 100.0):
                 return everything, None
         return seen, energy if whole else None
 
@@ -145,72 +145,6 @@ class ModelTerm(Term):
         energy, forces[atoms] = self.potential.energy_forces(self.numbers[seen], positions[atoms], box)
         require_finite(self.name, energy, forces, positions)
         return energy, forces
-
-
-class RecognizedTerm(Term):
-    """A known model inside someone else's force. It stands in only while it gives that force's forces."""
-
-    def __init__(self, model: ModelTerm, real: Term) -> None:
-        self.model, self.real = model, real
-        self.name, self.periodic, self.dtype = model.name, real.periodic, model.dtype
-        self.has_layerwise = model.has_layerwise
-        self._offset: float | None = None
-        self._doubt = ""
-        self._judge: Callable[[np.ndarray, np.ndarray | None], tuple[float, np.ndarray]] = real.energy_forces
-        self._precision = model.dtype
-
-    def energy_forces(self, positions: np.ndarray, box: np.ndarray | None) -> tuple[float, np.ndarray]:
-        if self._offset is None:
-            self._verify(positions, box)
-        if self._doubt:
-            return self.real.energy_forces(positions, box)
-        energy, forces = self.model.energy_forces(positions, box)
-        return energy + (self._offset or 0.0), forces
-
-    def in_float64(self) -> Term:
-        twin = RecognizedTerm(self.model.in_float64(), self.real.in_float64())
-        twin._offset, twin._doubt = self._offset, self._doubt
-        twin._judge, twin._precision = self._judge, self._precision
-        return twin.real if self._doubt else twin
-
-    def leaves(self) -> list[Term]:
-        return [self, self.model]
-
-    def parts(self, request: Request) -> list[Part]:
-        if self._offset is None or not request.steering:
-            self._verify(request.positions, request.box)
-        if not self._doubt:
-            (part,) = self.model.parts(request)
-            return [
-                part if part.energy is None else replace(part, energy=part.energy + (self._offset or 0.0))
-            ]
-        if request.method == "layerwise":
-            raise SparseHessError(
-                f"{self._doubt}, so the layer-wise engine does not apply; use method='auto'"
-            )
-        (part,) = self.real.parts(request)
-        return [
-            replace(part, stats=replace(part.stats, note=f"{self._doubt}; {part.stats.note}".rstrip("; ")))
-        ]
-
-    def _verify(self, positions: np.ndarray, box: np.ndarray | None) -> None:
-        """Compare at two geometries: an extra restraint may well vanish at the first."""
-        if self._doubt:
-            return
-        shake = _SHAKE * check_direction(positions.size).reshape(-1, 3)
-        geometries = (positions, positions + shake + 0.3)
-        energies, forces = zip(*(self.model.energy_forces(x, box) for x in geometries), strict=True)
-        real_energies, real_forces = zip(*(self._judge(x, box) for x in geometries), strict=True)
-        agreement, stiffness = _AGREEMENT[self._precision], norm(forces[1] - forces[0]) / _SHAKE
-        blur = 2 * np.finfo(self._precision).eps * np.abs(geometries).max()  # rounded positions have moved
-        gap = float(norm(np.subtract(real_forces, forces)))
-        offsets = np.subtract(real_energies, energies)
-        rounding = 1e-2 * agreement * (abs(real_energies[0]) + np.abs(forces).sum())
-        if gap > agreement * norm(forces) + blur * stiffness or abs(offsets[1] - offsets[0]) > rounding:
-            self._doubt = f"{self.real.name} holds {self.name}, but does not give its energy and forces"
-            self.dtype = self.real.dtype
-        if self._offset is None:
-            self._offset = float(offsets[0]) if abs(offsets[0]) > rounding else 0.0
 
 
 def model_term(found: Recognized, n_particles: int) -> ModelTerm | None:

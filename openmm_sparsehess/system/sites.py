@@ -7,7 +7,9 @@ in the rows of the sites.
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import openmm
@@ -16,7 +18,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ..errors import SparseHessError
-from ..sparsity.autograd import differentiable, gradient_of
+from ..sparsity.autograd import differentiable
 from .blocks import assemble, places
 from .evaluator import plain
 
@@ -56,7 +58,7 @@ def _symmetry(parents: Tensor, parameters: Tensor, box: Tensor) -> Tensor:
     return torch.where(fractional, end @ box, end)
 
 
-def _read(site: Any) -> tuple[Rule, list[float]]:
+def _read(site: Any, index: int, written: Callable[[], ElementTree.Element]) -> tuple[Rule, list[float]]:
     if isinstance(site, openmm.TwoParticleAverageSite | openmm.ThreeParticleAverageSite):
         return _average, [site.getWeight(k) for k in range(site.getNumParticles())]
     if isinstance(site, openmm.OutOfPlaneSite):
@@ -64,10 +66,20 @@ def _read(site: Any) -> tuple[Rule, list[float]]:
     if isinstance(site, openmm.LocalCoordinatesSite):
         weights = (*site.getOriginWeights(), *site.getXWeights(), *site.getYWeights())
         return _local_coordinates, [*plain(site.getLocalPosition()), *weights]
-    if isinstance(site, openmm.SymmetrySite):
-        rotation = [entry for row in site.getRotationMatrix() for entry in plain(row)]
-        return _symmetry, [*rotation, *plain(site.getOffsetVector()), site.getUseBoxVectors()]
-    raise SparseHessError(f"virtual sites of type {type(site).__name__} are not supported; use another type")
+    entry = written()[index][0]  # the Python binding hands a SymmetrySite back with none of its methods
+    if entry.tag != "SymmetrySite":
+        raise SparseHessError(f"particle {index} is a {entry.tag}, which is not supported; use another site")
+    names = [*(f"R{row}{column}" for row in "xyz" for column in "xyz"), "vx", "vy", "vz", "useBoxVectors"]
+    return _symmetry, [float(entry.attrib[name]) for name in names]
+
+
+def _written_particles(system: openmm.System) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(openmm.XmlSerializer.serialize(system)).findall("Particles")[0]
+    except openmm.OpenMMException as error:
+        raise SparseHessError(
+            f"a SymmetrySite can be read only from a System that serialises: {error}"
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +106,14 @@ class VirtualSites:
             [i for i in np.flatnonzero(masses == 0).tolist() if system.isVirtualSite(i)], int
         )
         waiting = {index: system.getVirtualSite(index) for index in self.indices.tolist()}
+        written = cache(partial(_written_particles, system))
         self._groups: list[_Group] = []
         while waiting:  # a site can have sites as parents
             ready = defaultdict(list)
             for index, site in waiting.items():
                 parents = [site.getParticle(k) for k in range(site.getNumParticles())]
                 if not any(parent in waiting for parent in parents):
-                    rule, parameters = _read(site)
+                    rule, parameters = _read(site, index, written)
                     ready[rule, len(parents)].append((index, parents, parameters))
             if not ready:
                 raise SparseHessError(
@@ -130,7 +143,7 @@ class VirtualSites:
             with differentiable():
                 parents, sites = group.place(positions, box)
                 forces = _moved(
-                    forces, group, gradient_of(sites, parents, torch.from_numpy(forces[group.sites]))
+                    forces, group, _pull_back(sites, parents, torch.from_numpy(forces[group.sites]))
                 )
         return forces
 
@@ -152,7 +165,7 @@ class VirtualSites:
                 continue
             with differentiable():
                 parents, sites = group.place(positions, box)
-                shares = gradient_of(sites, parents, torch.from_numpy(forces[group.sites]), create_graph=True)
+                shares = _pull_back(sites, parents, torch.from_numpy(forces[group.sites]), create_graph=True)
                 jacobian = _derivatives(sites, parents).transpose(0, 2, 1, 3)
                 curvature = -_derivatives(shares.reshape(count, -1), parents).reshape(
                     count, width, 3, width, 3
@@ -173,10 +186,16 @@ class VirtualSites:
         return matrix, forces
 
 
+def _pull_back(values: Tensor, parents: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
+    """∂(weights·values)/∂parents; zero for values that are constant."""
+    total = (weights * values).sum() + 0 * parents.sum()
+    return torch.autograd.grad(total, parents, retain_graph=True, create_graph=create_graph)[0]
+
+
 def _derivatives(values: Tensor, parents: Tensor) -> np.ndarray:
     """(S, K, P, 3) for values (S, K). The sites are independent, so one backward pass serves them all."""
     axes = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    return np.stack([gradient_of(values, parents, axis.expand_as(values)).numpy() for axis in axes], axis=1)
+    return np.stack([_pull_back(values, parents, axis.expand_as(values)).numpy() for axis in axes], axis=1)
 
 
 def _moved(forces: np.ndarray, group: _Group, shares: Tensor) -> np.ndarray:

@@ -11,10 +11,11 @@ from .bonded import BONDED_KINDS, BondedTerm
 from .collective import CollectiveTerm
 from .differenced import CustomPairTerm, DifferencedTerm
 from .evaluator import Evaluator, Setting
-from .model import RecognizedTerm, model_term
+from .model import model_term
 from .module import ModuleTerm
 from .nonbonded import nonbonded_terms
 from .reach import Reach
+from .recognized import RecognizedTerm
 from .term import Term
 
 ALL_GROUPS = -1
@@ -75,4 +76,4 @@ def _learned_term(force: openmm.Force, setting: Setting, declared: Reach | None)
         if torch_force is None
         else ModuleTerm(torch_force, setting, declared)
     )
-    return real if model is None else RecognizedTerm(model, real)
+    return real if found is None or model is None else RecognizedTerm(model, real, found.caveat)

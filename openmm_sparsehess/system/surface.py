@@ -17,7 +17,7 @@ from ..stats import HessianStats, Progress, timed
 from ..units import as_box, as_positions
 from . import blocks
 from .elements import infer_numbers, topology_numbers
-from .evaluator import Setting, read_rows, read_table
+from .evaluator import Setting, plain, read_rows, read_table
 from .model import ModelTerm
 from .reach import Reach
 from .sites import VirtualSites
@@ -176,13 +176,11 @@ class EnergySurface:
                 "the System's forces have changed since it was split; make a new EnergySurface"
             )
         if self.context is not None and (positions is None or box is None):
-            try:
-                state = self.context.getState(getPositions=positions is None)
-            except openmm.OpenMMException as error:
-                raise SparseHessError(
-                    f"the Context gives no positions ({error}); call setPositions"
-                ) from error
-            positions = state.getPositions(asNumpy=True) if positions is None else positions
+            state = self.context.getState(getPositions=positions is None)
+            if positions is None:
+                positions = plain(state.getPositions(asNumpy=True))
+                if len(positions) > 1 and not positions.any():
+                    raise SparseHessError("the Context has no positions; call its setPositions")
             box = state.getPeriodicBoxVectors(asNumpy=True) if box is None else box
         if positions is None:
             raise SparseHessError("a System holds no positions; give them, or give a Context")
