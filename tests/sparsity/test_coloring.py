@@ -163,3 +163,9 @@ def test_unknown_names_never_reach_colpack():
         sh.color(band(5, 1), "stars")
     with pytest.raises(sh.SparseHessError, match="SMALLEST_LAST"):
         sh.color(band(5, 1), orderings=["BEST"])
+
+
+@needs_colpack
+def test_stretched_chignolin_at_17_angstrom_needs_the_papers_count(data):
+    structure = sh.read_structure(data / "structures" / "chignolin_stretched.pdb")
+    assert sh.color(sh.cutoff_pattern(structure.positions, 1.7)).n_hvps <= 1.03 * 270
