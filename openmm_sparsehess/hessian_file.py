@@ -33,7 +33,8 @@ def write_archive(path: str | os.PathLike[str], kind: str, values: dict[str, Any
 def open_archive(path: str | os.PathLike[str], kind: str) -> Iterator[Any]:
     """The arrays of a file from `write_archive`. A failure to parse them is reported as damage."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with open(path, "rb") as file:
+            archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             _check_header(path, kind, archive)
             size = sum(member.file_size for member in archive.zip.infolist())
             require_memory(size, f"reading {path}", "use a machine with more memory")

@@ -9,6 +9,7 @@ random, so repeated eigenvalues are found as often as they occur.
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import SparseHessError
 from ..memory import require_memory
@@ -85,7 +86,7 @@ def lowest_eigenpairs(
     )
 
 
-def _with_stiff_constraints(problem: Eigenproblem, typical: float) -> object:
+def _with_stiff_constraints(problem: Eigenproblem, typical: float) -> sparse.bsr_array:
     """Stiff springs stand in for the constraints in the preconditioner only; the projection is exact."""
     if not problem.constraints.rank:
         return problem.matrix

@@ -16,7 +16,7 @@ from .masses import choose_masses, repartitioning_note
 from .problem import Eigenproblem, constraints_on_moving_atoms, eigenproblem
 from .result import NormalModes
 
-_LARGEST_DENSE = 900  # coordinates; up to here LAPACK is the faster one for any number of modes
+_LARGEST_DENSE = 2400  # coordinates; up to here LAPACK is as fast at a minimum, and faster away from one
 _STATIONARY_FORCE = 0.1  # kJ/mol/nm
 _CHECKED_MODES = 50
 

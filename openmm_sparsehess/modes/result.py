@@ -214,7 +214,8 @@ class NormalModes:
         with open_archive(path, "NormalModes") as archive:
             arrays = {field.name: archive[field.name] for field in fields(cls) if field.name in archive}
             values = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-            modes = cls(**values | {"notes": tuple(arrays["notes"].tolist())})
+            values["notes"] = tuple(arrays["notes"].tolist())
+            modes = cls(**values)
             if np.shape(modes.vectors) != (len(modes), len(modes.masses), 3):
                 raise ValueError("its arrays differ in size")
             return modes

@@ -7,7 +7,7 @@ from ..hessian import Hessian
 LINEAR_WIDTH = 2e-4
 """nm. Atoms within this RMS distance of a line count as linear; a PDB file rounds to 1e-4."""
 
-_ROUNDING = {"float64": 1e-9, "float32": 1e-5}
+_ROUNDING = {"float64": 1e-7, "float32": 3e-6}  # of the largest entry; differenced terms set the first
 
 
 def rigid_body_basis(hessian: Hessian, masses: np.ndarray | None = None) -> np.ndarray:
@@ -27,8 +27,7 @@ def rigid_body_basis(hessian: Hessian, masses: np.ndarray | None = None) -> np.n
     frozen[hessian.virtual_sites] = False
     fixed = np.concatenate([hessian.positions[frozen], hessian.anchors])
     if len(fixed):
-        moved = _motions(fixed - center).reshape(-1, 6) @ allowed / np.sqrt(len(fixed))
-        allowed = allowed @ _null_space(moved, LINEAR_WIDTH)
+        allowed = allowed @ _null_space(_motions(fixed - center).reshape(-1, 6) @ allowed, LINEAR_WIDTH)
     if (tolerance := _invariance_tolerance(hessian)) is not None:
         allowed = allowed @ _null_space(_resistance(hessian, motions) @ allowed, tolerance)
 
@@ -44,8 +43,9 @@ def _motions(positions: np.ndarray) -> np.ndarray:
 
 
 def _null_space(matrix: np.ndarray, tolerance: float) -> np.ndarray:
-    squares, vectors = np.linalg.eigh(matrix.T @ matrix)
-    return vectors[:, squares <= tolerance**2 + 1e-14 * squares.max(initial=0.0)]
+    """Judged by the largest entry, so that one held atom is noticed among any number of free ones."""
+    vectors = np.linalg.eigh(matrix.T @ matrix)[1]
+    return vectors[:, np.abs(matrix @ vectors).max(axis=0) <= tolerance]
 
 
 def _invariance_tolerance(hessian: Hessian) -> float | None:
@@ -68,4 +68,4 @@ def _resistance(hessian: Hessian, motions: np.ndarray) -> np.ndarray:
     if hessian.forces is not None:
         change[:, :, 3:] += _motions(hessian.forces)[:, :, 3:]
     change[hessian.virtual_sites] = 0.0
-    return change.reshape(-1, 6) / (np.linalg.norm(hessian.matrix.data) or 1.0)
+    return change.reshape(-1, 6) / (np.abs(hessian.matrix.diagonal()).max() or 1.0)

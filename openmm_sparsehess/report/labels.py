@@ -30,10 +30,6 @@ class Label:
     def is_alpha_carbon(self) -> bool:
         return self.name == "CA" and self.element == "C"
 
-    @property
-    def residue_title(self) -> str:
-        return f"{self.chain}:{self.residue}{self.residue_number}{self.insertion}".lstrip(":")
-
 
 def atom_labels(hessian: Hessian, topology: Any = None) -> list[Label]:
     """Labels for the atoms of `hessian`, without its virtual sites.
@@ -69,6 +65,20 @@ def sites(labels: list[Label]) -> list[list[Label]]:
     return [
         sorted(residues[index], key=lambda atom: (not atom.is_alpha_carbon, atom.element == "H"))
         for index in sorted(residues)
+    ]
+
+
+def site_titles(groups: list[list[Label]]) -> list[str]:
+    """The shortest names that tell the sites apart, such as "LYS7", "B:LYS7", "ALA2 CB" or "C (12)"."""
+    leaders = [group[0] for group in groups]
+    if len({atom.residue_index for atom in leaders}) == 1:
+        return [f"{atom.name} ({atom.index})" for atom in leaders]
+    one_chain, by_atom = len({atom.chain for atom in leaders}) == 1, all(len(g) == 1 for g in groups)
+    return [
+        ("" if one_chain else f"{atom.chain}:")
+        + f"{atom.residue}{atom.residue_number}{atom.insertion}"
+        + (f" {atom.name}" if by_atom else "")
+        for atom in leaders
     ]
 
 

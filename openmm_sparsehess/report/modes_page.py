@@ -10,7 +10,7 @@ import numpy as np
 from ..hessian import Hessian
 from ..modes import NormalModes, Thermochemistry
 from ..units import ANGSTROM
-from .labels import Label, sites
+from .labels import Label, site_titles, sites
 from .page import asset, card, plot, table, write_page
 from .tables import thermochemistry_rows
 from .viewer import viewer_data
@@ -36,13 +36,12 @@ class SiteMotion:
 def site_motion(labels: list[Label], modes: NormalModes, temperature: float) -> SiteMotion:
     moving = [label for label in labels if modes.masses[label.row] > 0]
     groups = sites(moving)
-    by_atom = len(groups) == len(moving)
     squares = modes.fluctuations(temperature)
     stride = -(-len(groups) // _MOST_SITES)
     return SiteMotion(
-        kind="atom" if by_atom else "residue",
+        kind="atom" if len(groups) == len(moving) else "residue",
         temperature=temperature,
-        titles=[first.residue_title + (f" {first.name}" if by_atom else "") for first, *_ in groups],
+        titles=site_titles(groups),
         rmsf=np.sqrt([squares[[atom.row for atom in group]].mean() for group in groups]),
         stride=stride,
         correlation=modes.cross_correlation([group[0].row for group in groups[::stride]]),
@@ -143,14 +142,15 @@ def _provenance(hessian: Hessian) -> list[tuple[str, str]]:
     stats = hessian.stats
     rows = [
         ("energy, kJ/mol", None if hessian.energy is None else f"{hessian.energy:.4f}"),
+        ("method", stats.method),
         ("periodic", "no" if hessian.box is None else "yes"),
         ("constraints", len(hessian.constraints)),
-        ("precision", stats.dtype),
-        ("Hessian-vector products", stats.n_hvps),
-        ("mismatch with differenced forces", stats.residual),
-        ("estimated relative error", stats.error_estimate),
+        ("precision", None if stats.method == "external" else stats.dtype),
+        ("Hessian-vector products", stats.n_hvps or None),
+        ("mismatch with differenced forces", stats.residual and f"{stats.residual:.1e}"),
+        ("estimated relative error", stats.error_estimate and f"{stats.error_estimate:.1e}"),
         *((term.name, f"{term.method}, {'exact' if term.exact else 'approximate'}") for term in stats.terms),
-        *((f"{stage}, s", f"{seconds:.3f}") for stage, seconds in stats.seconds.items()),
+        *((f"seconds: {stage}", f"{seconds:.3f}") for stage, seconds in stats.seconds.items()),
         *(("note", note) for note in stats.notes),
     ]
     return [(name, _text(value)) for name, value in rows if value is not None]

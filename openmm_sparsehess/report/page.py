@@ -64,4 +64,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def _plain(array: np.ndarray) -> Any:
     """JSON has no NaN, and plotly draws a gap for null."""
-    return np.where(np.isfinite(array), array.astype(object), None).tolist()
+    values = array.astype(object)
+    values[~np.isfinite(array)] = None
+    return values.tolist()

@@ -51,7 +51,8 @@ def write_correlation_table(path: Path, titles: list[str], correlation: np.ndarr
 
 def thermochemistry_rows(result: Thermochemistry) -> list[tuple[str, Any, str]]:
     """Name, value and unit."""
-    values = asdict(result) | {"entropy": result.entropy, "free_energy": result.free_energy}
+    totals = "temperature", "pressure", "free_energy", "enthalpy", "entropy", "heat_capacity"
+    values = {name: getattr(result, name) for name in totals} | asdict(result)
     units = {
         "temperature": "K",
         "pressure": "bar",

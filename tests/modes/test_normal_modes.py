@@ -7,6 +7,7 @@ from modes.springs import lattice, network, reference_modes
 from scipy import sparse
 
 import openmm_sparsehess as sh
+from openmm_sparsehess.modes import rigid_body_basis
 
 LINE = np.outer([-0.116, 0, 0.116], [1, 2, 2]) / 3 + 5.0
 
@@ -73,6 +74,13 @@ def test_restraints_turn_rigid_motions_into_vibrations(springs, n_rigid):
     np.testing.assert_allclose(modes.eigenvalues, np.linalg.eigvalsh(matrix.toarray() / 4)[n_rigid:])
 
 
+def test_one_weak_restraint_in_a_large_float32_system_leaves_only_rotations():
+    free = network(lattice((7, 7, 7)))
+    matrix = free.matrix.astype(np.float32) + sparse.diags_array(20.0 * (np.arange(3 * 343) < 3))
+    held = replace(free, matrix=matrix, restrained=True, stats=sh.HessianStats("star", True, dtype="float32"))
+    assert rigid_body_basis(held).shape[1] == 3
+
+
 def test_a_virtual_site_is_not_a_frozen_atom():
     bare = network(lattice((2, 2, 2)))
     matrix = sparse.block_diag([np.zeros((3, 3)), bare.matrix])
@@ -108,9 +116,9 @@ def test_deuterium_raises_no_alarm():
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
-    hessian = network(lattice((7, 7, 7)))
+    hessian = network(lattice((10, 9, 9)))
     monkeypatch.setenv("SPARSEHESS_MEMORY_GB", "0.001")
-    with pytest.raises(sh.TooLargeError, match=r"0.0254 GB.*n_modes"):
+    with pytest.raises(sh.TooLargeError, match=r"0.142 GB.*n_modes"):
         sh.normal_modes(hessian)
     with pytest.raises(sh.TooLargeError, match=r"GB.*fewer"):
         sh.normal_modes(hessian, 5)

@@ -8,14 +8,15 @@ from modes.springs import lattice, network, reference_modes
 from scipy import sparse
 
 import openmm_sparsehess as sh
-from openmm_sparsehess.modes import dissect, dissection, factorize, lowest
+from openmm_sparsehess.modes import dissect, dissection, factorize, lowest, normal
 
 BAR = lattice((14, 5, 5))
 
 
 @pytest.fixture(autouse=True)
-def small_leaves(monkeypatch):
-    """So that small matrices have deep trees."""
+def as_if_large(monkeypatch):
+    """Small matrices get deep trees and the iterative solver."""
+    monkeypatch.setattr(normal, "_LARGEST_DENSE", 0)
     monkeypatch.setattr(dissection, "_LEAF_ATOMS", 24)
 
 

@@ -43,7 +43,7 @@ def test_the_tables_hold_the_results(helix, written):
     rmsf = [float(row["rmsf_nm"]) for row in read_table(written / "fluctuations.csv")]
     np.testing.assert_allclose(np.square(rmsf), modes.fluctuations(300))
     correlation = read_table(written / "correlation.csv")
-    assert float(correlation[0]["B:GLY13"]) == pytest.approx(modes.cross_correlation()[1, 7], abs=1e-4)
+    assert float(correlation[0]["GLY13"]) == pytest.approx(modes.cross_correlation()[1, 7], abs=1e-4)
     entropy = next(r for r in read_table(written / "thermochemistry.csv") if r["quantity"] == "entropy")
     assert float(entropy["value"]) == pytest.approx(modes.thermochemistry(300).entropy)
     assert entropy["unit"] == "kJ/mol/K"

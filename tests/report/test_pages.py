@@ -48,20 +48,28 @@ def test_the_page_shows_every_plot_and_moves_the_chosen_mode(helix, show, tmp_pa
     moved, expected = (np.linalg.norm(x, axis=1) for x in (atoms() - rest, modes.displacements[2]))
     np.testing.assert_allclose(moved / moved.max(), expected / expected.max(), atol=0.01)
 
+    def eye():
+        return page.evaluate("document.getElementById('viewer').layout.scene.camera.eye.x")
+
+    page.click("#play")
+    page.drag_and_drop("#viewer", "#viewer", target_position={"x": 150, "y": 225}, steps=3)
+    page.click("#play")
+    assert abs(eye()) > 0.01, "the animation must keep the view that the user chose"
+
 
 def test_a_snapshot_shows_its_warning_and_the_users_text_stays_text(show, tmp_path):
     hessian = network(lattice((2, 2, 2)), strain=-0.3)
     topology = app.Topology()
-    residue = topology.addResidue("<b>X", topology.addChain())
+    residue = topology.addResidue("X", topology.addChain())
     for _ in range(8):
-        topology.addAtom("</script>", app.element.carbon, residue)
+        topology.addAtom("<b></script>", app.element.carbon, residue)
     sh.write_modes(
         tmp_path, hessian, sh.normal_modes(hessian, warn=False), topology, title=MARKUP, notes=[MARKUP]
     )
     page = show(tmp_path / "report.html")
     assert page.title() == page.text_content("h1") == page.text_content("#notes li") == MARKUP
     assert "not at a minimum" in page.text_content("#notes")
-    assert "<b>X1 </script>" in page.text_content("#fluctuations .xtick")
+    assert "<b></script> (0)" in page.text_content("#fluctuations .xtick")
     assert page.locator("img, b").count() == 0
 
 

@@ -33,7 +33,7 @@ function drawFluctuations() {
     y: rmsf, hovertext: titles.map(asText), hovertemplate: "%{hovertext}: %{y:.3f} Å<extra></extra>",
     ...(rmsf.length <= 120 ? { type: "bar", marker: { color: BLUE } } : { mode: "lines", line: { color: BLUE, width: 1.5 } }),
   };
-  return draw("fluctuations", [trace], { xaxis: siteAxis(), yaxis: axis("RMSF, Å", { rangemode: "tozero" }) });
+  return draw("fluctuations", [trace], { xaxis: siteAxis({ showgrid: false }), yaxis: axis("RMSF, Å", { rangemode: "tozero" }) });
 }
 
 const SQUARE_X = { constrain: "domain", showgrid: false, showline: true, mirror: true, linecolor: "#dfe4ea" };

@@ -9,7 +9,8 @@ const CONFIG = { responsive: true, displaylogo: false, showSendToCloud: false };
 const asText = (name) => name.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
 function axis(title, options = {}) {
-  return { title: { text: title, standoff: 6 }, gridcolor: "#edf0f4", zeroline: false, automargin: true, ...options };
+  const common = { gridcolor: "#edf0f4", zeroline: false, automargin: true, ticklabelstandoff: 4 };
+  return { title: { text: title, standoff: 6 }, ...common, ...options };
 }
 
 function colorbar(title) {

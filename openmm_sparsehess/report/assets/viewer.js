@@ -49,10 +49,12 @@ function viewerTraces(mode, swing, showAtoms) {
   const { positions, elements, bonds, chains, displacements } = data.viewer;
   const moves = displacements[mode];
   const points = positions.map((p, atom) => [...plus(p, moves[atom], swing), Math.hypot(...moves[atom])]);
+  // The colours stop short of the most mobile atom, yet a still backbone must look still.
+  const largest = (atoms) => [...atoms].reduce((most, atom) => Math.max(most, points[atom][3]), 0);
   const traces = [];
   if (chains.length) {
     traces.push({
-      type: "mesh3d", ...tube(chains, points), cmin: 0,
+      type: "mesh3d", ...tube(chains, points), cmin: 0, cmax: Math.max(largest(chains.flat()), 0.3 * largest(points.keys())),
       colorscale: [[0, "#2563a8"], [0.5, "#e8c468"], [1, "#c0392b"]],
       colorbar: { ...colorbar("Cα displacement, Å"), len: 0.5 },
       lighting: { ambient: 0.65, diffuse: 0.6, specular: 0.2 }, lightposition: { x: 1000, y: 2000, z: 3000 },
@@ -88,7 +90,7 @@ async function startViewer() {
   // Fixed ranges keep the view still while the atoms move. They are wide so that no swing is clipped.
   const radius = positions.reduce((largest, p) => Math.max(largest, Math.hypot(...p)), 1.5);
   const hidden = () => ({ visible: false, range: [-2 * radius, 2 * radius], showspikes: false });
-  const camera = { eye: { x: 0, y: 0, z: 0.72 }, up: { x: 0, y: 1, z: 0 } };
+  const camera = { eye: { x: 0, y: 0, z: 0.66 }, up: { x: 0, y: 1, z: 0 } };
   const scene = { xaxis: hidden(), yaxis: hidden(), zaxis: hidden(), aspectmode: "cube", dragmode: "orbit", camera };
   let phase = 0, playing = false, dragging = false, last = 0, request = 0;
   const traces = () => viewerTraces(mode.selectedIndex, amplitude.value * Math.sin(phase), atoms.checked);
