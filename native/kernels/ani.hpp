@@ -128,12 +128,8 @@ template <class T> class AniEnvironment {
         return {0, total<T>(sum.d1), total<T>(sum.d2)};
     }
 
-    // μ·features of a pair, differentiated by the distances a and b and the cosine c.
-    struct PairEnergy {
-        double a, b, c, aa, bb, cc, ab, ac, bc;
-    };
-    // `also` sees the same arguments as the action of `angular`.
-    template <class Also> PairEnergy pair_energy(const Neighbor& a, const Neighbor& b, const T* mu, Also also) {
+    // μ·features of a pair. `also` sees the same arguments as the action of `angular`.
+    template <class Also> PairDerivatives pair_energy(const Neighbor& a, const Neighbor& b, const T* mu, Also also) {
         mu += model_.angular_start(a.species, b.species);
         Jet<Vec<T>> by_mean{}, by_both{};
         Vec<T> by_cosine{};
@@ -158,16 +154,11 @@ template <class T> class AniEnvironment {
                 (q * eb).d1 * ea.v};
     }
 
-    // The gradient of the cosine between two edges by the vector of the first.
-    static Vector cosine_gradient(const Edge& a, const Edge& b) {
-        return (b.direction - a.direction * a.direction.dot(b.direction)) * a.inverse_length;
-    }
-
     void write_slopes(const T* mu, Vector* slopes) {
         for (const Neighbor& n : neighbors) slopes[n.e] = n.edge->direction * radial_energy(n, mu).d1;
         each_pair([&](int i, int j) {
             const Neighbor &a = neighbors[i], &b = neighbors[j];
-            const PairEnergy d = pair_energy(a, b, mu, [](int, auto, auto) {});
+            const PairDerivatives d = pair_energy(a, b, mu, [](int, auto, auto) {});
             slopes[a.e] = slopes[a.e] + a.edge->direction * d.a + cosine_gradient(*a.edge, *b.edge) * d.c;
             slopes[b.e] = slopes[b.e] + b.edge->direction * d.b + cosine_gradient(*b.edge, *a.edge) * d.c;
         });

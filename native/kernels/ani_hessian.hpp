@@ -65,7 +65,7 @@ template <class T> class AniHessianWorker {
         AniEnvironment<T>& environment = group_.environment;
         const Neighbor &a = environment.neighbors[i], &b = environment.neighbors[j];
         const Vector u = a.edge->direction, v = b.edge->direction;
-        const Vector ca = environment.cosine_gradient(*a.edge, *b.edge), cb = environment.cosine_gradient(*b.edge, *a.edge);
+        const Vector ca = cosine_gradient(*a.edge, *b.edge), cb = cosine_gradient(*b.edge, *a.edge);
         auto add_rows = [&](int index, const Neighbor& own, const Neighbor& other, Vector turn, int c, auto f, auto g) {
             const Jet<T> envelope = (own.angular_envelope * other.angular_envelope.v).template as<T>();
             const Vec<T> along = (f.d1 * (envelope.v / 2) + f.v * envelope.d1) * g.v, across = f.v * g.d1 * envelope.v;
@@ -83,9 +83,7 @@ template <class T> class AniHessianWorker {
         };
         local_.add_edge(center_, slot(a), diagonal(u, v, ca, ra, d.a, d.aa, d.ac));
         local_.add_edge(center_, slot(b), diagonal(v, u, cb, rb, d.b, d.bb, d.bc));
-        const Matrix of_cosine = identity - outer(u, u) - outer(v, v) + outer(u, v) * cosine;
-        local_.add_edge_pair(center_, slot(a), slot(b),
-                             outer(u, v * d.ab + cb * d.ac) + outer(ca, v * d.bc + cb * d.cc) + of_cosine * (d.c * ra * rb));
+        local_.add_edge_pair(center_, slot(a), slot(b), mixed_curvature(*a.edge, *b.edge, d));
     }
 
     void add_node_term(int i, const typename Ani<T>::Network& network) {
@@ -109,7 +107,7 @@ template <class T> class AniHessianWorker {
                         for (int c = 0; c < width; c += lanes<T>) store(x + row + c, load(z + row + c) * load(factors + c));
                 };
                 scale_into_x(group_.bend(member, l, i));
-                constexpr int panel = ANIPANEL;
+                constexpr int panel = 36;
                 for (int start = 0; start < size; start += panel)
                     gemm_nt(size - start, std::min(panel, size - start), width, z + start * widest, widest, x + start * widest, widest,
                             term + start * size + start, size, true);

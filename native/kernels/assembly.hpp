@@ -52,6 +52,7 @@ template <class T> struct Patch {
     struct Block {
         Index position;
         T values[9];
+        Block() {}  // left unset: a patch is large, and is filled at once
     };
     std::vector<Block> blocks;
 };
@@ -85,7 +86,7 @@ class SparseHessian {
             std::swap(waiting_[task], patch);
             for (auto first = waiting_.begin(); first != waiting_.end() && first->first == next_; ++next_) {
                 for (const auto& block : first->second.blocks)
-                    for (int k = 0; k < 9; ++k) values_[9 * block.position + k] += block.values[k];
+                    SPARSEHESS_EACH(k, 9) values_[9 * block.position + k] += block.values[k];
                 first->second.blocks.clear();
                 spare_.push_back(std::move(first->second));
                 first = waiting_.erase(first);
@@ -135,13 +136,12 @@ template <class T> class LocalHessian {
     T* at(int row, int column) const { return values_.get() + Index(row) * size() + column; }
 
     // H[i, j] += block and H[j, i] += blockᵀ, for slots i and j.
-    void add_both(int i, int j, const Matrix& block) {
+    SPARSEHESS_INLINE void add_both(int i, int j, const Matrix& block) {
         if (i < 0 || j < 0) return;
-        for (int a = 0; a < 3; ++a)
-            for (int b = 0; b < 3; ++b) {
-                if (i >= j) *at(3 * i + a, 3 * j + b) += block[a][b];
-                if (i <= j) *at(3 * j + b, 3 * i + a) += block[a][b];
-            }
+        const int stride = size();
+        T* out = at(3 * std::max(i, j), 3 * std::min(i, j));
+        if (i >= j) SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k / 3][k % 3]);
+        if (i <= j) SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k % 3][k / 3]);
     }
     // The same for ∂²E/∂v_i∂v_j, where v_i runs from the slot `center` to slot i.
     void add_edge_pair(int center, int i, int j, const Matrix& block) {
@@ -175,14 +175,16 @@ template <class T> class LocalHessian {
     // center_[9·i...] = H[i, centre], followed by H[centre, centre]
     void sum_rows() {
         center_.assign(9 * (n_slots_ + 1), 0.0);
-        for (int i = 0; i < n_slots_; ++i)
-            for (int j = 0; j <= i; ++j)
-                for (int a = 0; a < 3; ++a)
-                    for (int b = 0; b < 3; ++b) {
-                        const double value = *at(3 * i + a, 3 * j + b);
-                        center_[9 * i + 3 * a + b] -= value;
-                        if (j < i) center_[9 * j + 3 * b + a] -= value;
-                    }
+        const int stride = size();
+        for (int i = 0; i < n_slots_; ++i) {
+            double sum[9] = {};
+            for (int j = 0; j <= i; ++j) {
+                const T* block = at(3 * i, 3 * j);
+                SPARSEHESS_EACH(k, 9) sum[k] += block[k / 3 * stride + k % 3];
+                if (j < i) SPARSEHESS_EACH(k, 9) center_[9 * j + k] -= block[k % 3 * stride + k / 3];
+            }
+            SPARSEHESS_EACH(k, 9) center_[9 * i + k] -= sum[k];
+        }
         for (int k = 0; k < 9 * n_slots_; ++k) center_[9 * n_slots_ + k % 9] -= center_[k];
     }
 
@@ -193,8 +195,7 @@ template <class T> class LocalHessian {
     }
     template <class S> static void copy(const S* block, int stride, bool transpose, T* out) {
         const int down = transpose ? 1 : stride, across = transpose ? stride : 1;
-        for (int a = 0; a < 3; ++a)
-            for (int b = 0; b < 3; ++b) out[3 * a + b] = block[a * down + b * across];
+        SPARSEHESS_EACH(k, 9) out[k] = block[k / 3 * down + k % 3 * across];
     }
 
     const Selection& selection_;

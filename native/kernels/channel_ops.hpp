@@ -10,7 +10,6 @@ namespace sparsehess {
 
 constexpr int part_of[9] = {0, 1, 1, 1, 2, 2, 2, 2, 2};  // scalar, antisymmetric, symmetric traceless
 
-#define SPARSEHESS_EACH(i, n) _Pragma("GCC unroll 9") for (int i = 0; i < n; ++i)
 #define SPARSEHESS_FORWARD \
     template <class T, class A, class B> static SPARSEHESS_INLINE void forward(T k, const A* a, const B* b, A* out)
 #define SPARSEHESS_BACKWARD              \
@@ -87,19 +86,11 @@ struct Gate {
     }
 };
 
-// PartNorms of Gate, without the tensor between them.
+// a·b²: the squared norm of a gated tensor, from its norm before the gate.
 struct GatedNorms {
-    static constexpr int n_a = 9, n_b = 3, n_out = 3;
-    SPARSEHESS_FORWARD {
-        PartNorms::forward(k, a, b, out);
-        SPARSEHESS_EACH(l, 3) out[l] = out[l] * (b[l] * b[l]);
-    }
-    SPARSEHESS_BACKWARD {
-        A norms[3], scaled[3];
-        PartNorms::forward(k, a, b, norms);
-        SPARSEHESS_EACH(l, 3) scaled[l] = g[l] * (b[l] * b[l]), gb[l] = g[l] * T(2) * b[l] * norms[l];
-        PartNorms::backward(k, a, b, scaled, ga, gb);
-    }
+    static constexpr int n_a = 1, n_b = 1, n_out = 1;
+    SPARSEHESS_FORWARD { out[0] = a[0] * (b[0] * b[0]); }
+    SPARSEHESS_BACKWARD { ga[0] = g[0] * (b[0] * b[0]), gb[0] = g[0] * T(2) * b[0] * a[0]; }
 };
 
 // a / (|a|² + 1)

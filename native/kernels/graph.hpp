@@ -18,6 +18,23 @@ struct Edge {
     double length, inverse_length;
 };
 
+// The gradient of the cosine between two edges by the vector of the first.
+SPARSEHESS_INLINE Vector cosine_gradient(const Edge& a, const Edge& b) {
+    return (b.direction - a.direction * a.direction.dot(b.direction)) * a.inverse_length;
+}
+
+// A function of two edges, differentiated by their lengths a and b and their cosine c.
+struct PairDerivatives {
+    double a, b, c, aa, bb, cc, ab, ac, bc;
+};
+
+// ∂²f/∂(vector a)∂(vector b)
+SPARSEHESS_INLINE Matrix mixed_curvature(const Edge& a, const Edge& b, const PairDerivatives& d) {
+    const Vector u = a.direction, v = b.direction, ca = cosine_gradient(a, b), cb = cosine_gradient(b, a);
+    const double turn = d.c * a.inverse_length * b.inverse_length;
+    return outer(u, v * d.ab + cb * d.ac - u * turn) + outer(ca, v * (d.bc - turn * a.length) + cb * d.cc) + identity * turn;
+}
+
 struct Graph {
     int n_atoms;
     const Index *species, *first, *second;

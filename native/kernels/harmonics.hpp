@@ -25,7 +25,7 @@ struct Harmonics {
         return sum;
     }
     // The gradient of Σ a_i·Y_i by the edge's vector.
-    Vector gradient(const double* a) const {
+    SPARSEHESS_INLINE Vector gradient(const double* a) const {
         const Vector u = edge.direction, of_polynomial = linear(a) + apply(quadratic(a), u);
         return (of_polynomial - u * of_polynomial.dot(u)) * edge.inverse_length;
     }
@@ -36,6 +36,20 @@ struct Harmonics {
         return (angular_curvature(1, first.dot(u), first, {}, u) + angular_curvature(2, slope.dot(u) / 2, slope, second, u)) *
                (edge.inverse_length * edge.inverse_length);
     }
+
+    // ∂(w·Y_k)/∂x = w'·along[k][x] + w·across[k][x], times a factor.
+    template <class T> struct Slopes {
+        T along[9][3], across[9][3];
+
+        Slopes(const Harmonics& y, double factor) {
+            SPARSEHESS_EACH(k, 9) {
+                double unit[9] = {};
+                unit[k] = factor;
+                const Vector gradient = y.gradient(unit);
+                SPARSEHESS_EACH(x, 3) along[k][x] = factor * y.value[k] * y.edge.direction[x], across[k][x] = gradient[x];
+            }
+        }
+    };
 
   private:
     // Σ a_i·Y_i = constant + linear·u + ½·uᵀ·quadratic·u

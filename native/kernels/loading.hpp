@@ -73,6 +73,9 @@ template <class T> Program<T> to_program(py::handle source) {
         Step<T>& step = *program.steps.emplace_back(to_step<T>(kind, argument));
         step.a = a, step.b = b, step.out = out;
     }
+    program.head = source["head"].cast<int>();
+    program.tail = source["tail"].cast<int>();
+    program.tail_cost = source["tail_cost"].cast<double>();
     program.finish();
     return program;
 }

@@ -11,6 +11,9 @@ template <class T> struct Program {
     std::vector<int> widths;   // of the registers; the inputs come first: m, then s and y if there is a state
     std::vector<int> outputs;  // s and y, or the energy in the first lane of one register
     std::vector<std::unique_ptr<Step<T>>> steps;
+    int head = 0;  // directions enter after this many steps
+    int tail = 0;  // the steps from here on are the readout: they see one narrow register, and give the energy
+    double tail_cost = 0;  // their work for one direction, in products with a square matrix as wide as that register
 
     // Decides which steps start an adjoint and which add to one.
     void finish() {
@@ -25,7 +28,7 @@ template <class T> struct Program {
 
 template <class T> class Machine {
   public:
-    Machine(const Program<T>& program, int max_atoms, int max_directions) : program_(program) {
+    Machine(const Program<T>& program, int max_atoms, int max_directions) : program_(program), max_directions_(max_directions) {
         Index row = 0;
         for (int width : program.widths) row += width;
         T* next = memory_.reserve(2 * row * (max_atoms + max_directions));
@@ -37,6 +40,10 @@ template <class T> class Machine {
 
     // The caller fills the inputs' values and the outputs' adjoints, and may point tangents at its own arrays.
     Register<T>& input(int i) { return registers_[i]; }
+    Register<T> row(int i, int atom) const {
+        const Register<T>& r = registers_[i];
+        return {r.width, r.value + atom * r.width, r.adjoint + atom * r.width};
+    }
     Register<T>& output(int i) { return registers_[program_.outputs[i]]; }
 
     void values(int n_atoms) const {
@@ -46,18 +53,47 @@ template <class T> class Machine {
         for (auto step = program_.steps.rbegin(); step != program_.steps.rend(); ++step)
             (*step)->adjoints(registers_.data(), n_atoms);
     }
-    // Output tangents ∂N·d, and input cotangents ∇²(λ·N)·d, for the input tangents d.
-    void push(int atom, int n_directions) {
-        for (const auto& step : program_.steps) step->tangents(registers_.data(), atom, n_directions);
-        // λ is a constant. And y is linear in s, so the step that makes it has no curvature to pass back.
-        std::fill_n(output(0).cotangent, n_directions * output(0).width, T(0));
-        for (auto step = program_.steps.rbegin() + (program_.outputs.size() - 1); step != program_.steps.rend(); ++step)
-            (*step)->cotangents(registers_.data(), atom, n_directions);
+    // Turns to one atom. The readout has low rank: where there are many more directions than it has inputs,
+    // its Hessian is formed once and replaces its steps.
+    void choose(int atom, int n_directions) {
+        atom_ = atom, end_ = program_.steps.size();
+        if (!program_.tail) return;
+        Register<T>& narrow = readout_input();
+        const int width = narrow.width;
+        if (n_directions * (program_.tail_cost - 1) <= width * program_.tail_cost) return;
+        T* const cotangent = narrow.cotangent;
+        for (int first = 0; first < width; first += max_directions_) {
+            const int n = std::min(max_directions_, width - first);
+            std::fill_n(narrow.tangent, n * width, T(0));
+            for (int k = 0; k < n; ++k) narrow.tangent[k * width + first + k] = 1;
+            narrow.cotangent = readout_.reserve(width * width) + first * width;
+            run(program_.tail, n);
+        }
+        narrow.cotangent = cotangent, end_ = program_.tail;
     }
+    // Output tangents ∂N·d, and input cotangents ∇²(λ·N)·d, for the input tangents d.
+    void push(int n_directions) { run(program_.head, n_directions); }
 
   private:
+    Register<T>& readout_input() { return registers_[program_.steps[program_.tail]->a]; }
+
+    void run(int begin, int n) {
+        for (int k = begin; k < end_; ++k) program_.steps[k]->tangents(registers_.data(), atom_, n);
+        if (end_ == program_.tail) {
+            const Register<T>& r = readout_input();
+            gemm(n, r.width, r.width, r.tangent, r.width, readout_.get(), r.width, r.cotangent, r.width, false);
+        } else {
+            std::fill_n(output(0).cotangent, n * output(0).width, T(0));  // λ is a constant
+        }
+        // y is linear in s, so the last step, which makes it, has no curvature to pass back.
+        for (int k = end_ - int(program_.outputs.size()); k >= begin; --k)
+            program_.steps[k]->cotangents(registers_.data(), atom_, n);
+    }
+
     const Program<T>& program_;
-    Buffer<T> memory_;
+    const int max_directions_;
+    int atom_ = 0, end_ = 0;
+    Buffer<T> memory_, readout_;
     std::vector<Register<T>> registers_;
 };
 

@@ -36,6 +36,7 @@ template <class T> using Vec = typename VectorOf<T, vector_bytes>::type;
 template <class T> constexpr int lanes = vector_bytes / sizeof(T);
 
 #define SPARSEHESS_INLINE inline __attribute__((always_inline))
+#define SPARSEHESS_EACH(i, n) _Pragma("GCC unroll 9") for (int i = 0; i < n; ++i)
 
 template <class T> SPARSEHESS_INLINE Vec<T> load(const T* p) {
     Vec<T> v;

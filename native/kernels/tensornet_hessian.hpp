@@ -1,8 +1,7 @@
 // TensorNet's second-order pass: the node, edge and crossed terms of docs/method.md, one atom at a time.
 #pragma once
 
-#include "assembly.hpp"
-#include "tensornet.hpp"
+#include "invariants.hpp"
 
 namespace sparsehess {
 
@@ -21,9 +20,8 @@ template <class T> class TensorNetHessianWorker {
                            const StoredJacobians<T>& before, const StoredJacobians<T>& after)
         : pass_(pass), graph_(pass.graph), stage_(stage), last_(stage + 1 == pass.model.hops()),
           channels_(pass.model.channels), width_(pass.model.width()), before_(before), after_(after),
-          group_(pass, stage, group_size, tile), local_(graph_, selection) {
-        for (Buffer<T>& array : curvatures_) array.reserve(Index(panel) * width_);
-    }
+          one_hop_(pass.model.hops() == 1), group_(pass, stage, group_size, tile), local_(graph_, selection),
+          invariants_(pass.model, graph_) {}
 
     void add(const int* atoms, int n_atoms, const SparseHessian& matrix, Patch<T>& patch) {
         group_.forward(atoms, n_atoms, 3);
@@ -31,19 +29,37 @@ template <class T> class TensorNetHessianWorker {
         for (int i = 0; i < n_atoms; ++i) {
             const int atom = atoms[i];
             local_.start(after_.fields[atom]);
-            jacobian_.zeros(Index(local_.size()) * width_);
+            const int size = local_.size();
+            T* jacobian = jacobian_.zeros(Index(size) * (one_hop_ ? 4 * channels_ : width_));
             add_edge_terms(i, atom);
-            if (stage_) gather_neighbors(i, atom);
-            add_node_term(i, atom);
+            if (one_hop_) {
+                T* by_part = jacobian + size * channels_;
+                invariants_.add(group_, i, atom, local_, jacobian, by_part);
+                add_node_term(i, atom, {{invariants_.norms, jacobian, size}, {invariants_.part_norms, by_part, size}});
+            } else if (stage_ == 0) {
+                add_node_term(i, atom, {{0, jacobian, size}});
+            } else {
+                gather_neighbors(i, atom);
+                const int n_inner = 3 * (int(before_.fields[atom].size()) - local_.skipped());
+                add_node_term(i, atom, {{0, jacobian, size},
+                                        {1, slot_rows(before_, before_.s, atom), n_inner},
+                                        {2, slot_rows(before_, before_.y, atom), n_inner}});
+            }
             if (!last_) add_crossed_term(atom);
             local_.append_to(patch, matrix);
         }
     }
 
   private:
-    // Directions per pass through the node function (all its registers stay in the L2 cache), and per GEMM
-    // of the node term. Both are whole atoms.
-    static constexpr int tile = TILE, panel = PANEL;
+    // Directions per pass through the node function: few enough that its registers stay in the L2 cache.
+    static constexpr int tile = 24;
+
+    // The Jacobian of one of the node function's inputs. It is zero beyond its `n_rows` first directions.
+    struct Input {
+        int index;
+        T* rows;
+        int n_rows;
+    };
 
     T* message_rows(int slot) const { return jacobian_.get() + Index(3 * slot) * width_; }
     T* slot_rows(const StoredJacobians<T>& stored, const Buffer<T>& array, int atom) const {
@@ -60,6 +76,7 @@ template <class T> class TensorNetHessianWorker {
             Matrix curvature;
             group_.edge_slope(i, e, &curvature);
             local_.add_edge(center, slot, curvature);
+            if (one_hop_) continue;
             if (slot >= 0) add_edge_jacobian(i, e, 1, message_rows(slot));
             if (center >= 0) add_edge_jacobian(i, e, -1, message_rows(center));
         }
@@ -69,18 +86,15 @@ template <class T> class TensorNetHessianWorker {
         const Edge& edge = graph_.edges[e];
         const T *w = group_.filter(i, e, 0), *slope = group_.filter(i, e, 1);
         const Vector u = edge.direction * sign;
-        const Harmonics harmonics(edge);
+        const Harmonics::Slopes<T> harmonics(Harmonics(edge), sign);
         const int channels = channels_, width = width_;
         SPARSEHESS_EACH(k, 9) {
             const int part = part_of[k] * channels;
             T* out = rows + k * channels;
             if (stage_ == 0) {
-                double unit[9] = {};
-                unit[k] = sign;
-                const Vector across = harmonics.gradient(unit), along = u * harmonics.value[k];
                 SPARSEHESS_EACH(x, 3)
                     for (int c = 0; c < channels; c += lanes<T>)
-                        add_to(out + x * width + c, load(slope + part + c) * T(along[x]) + load(w + part + c) * T(across[x]));
+                        add_to(out + x * width + c, load(slope + part + c) * harmonics.along[k][x] + load(w + part + c) * harmonics.across[k][x]);
             } else {
                 const T* y = group_.row(pass_.states[stage_].y, edge.neighbor) + k * channels;
                 SPARSEHESS_EACH(x, 3)
@@ -103,51 +117,56 @@ template <class T> class TensorNetHessianWorker {
         }
         const int channels = channels_;
         for (int slot = 0; slot < local_.size() / 3; ++slot) {
-            for (auto [w, x] : sources_[slot]) {
+            auto& sources = sources_[slot];
+            const std::vector<std::pair<const T*, const T*>>& following = sources_[(slot + 1) % sources_.size()];
+            for (std::size_t n = 0; n < sources.size(); ++n) {
+                auto [w, x] = sources[n];
+                const T* next = n + 1 < sources.size() ? sources[n + 1].second : following.empty() ? x : following[0].second;
                 T* out = message_rows(slot);
                 for (int row = 0; row < 3; ++row)
                     SPARSEHESS_EACH(k, 9) {
-                        for (int c = 0; c < channels; c += lanes<T>)
+                        for (int c = 0; c < channels; c += lanes<T>) {
+                            __builtin_prefetch(next + c);
                             add_to(out + c, load(w + part_of[k] * channels + c) * load(x + c));
-                        out += channels, x += channels;
+                        }
+                        out += channels, x += channels, next += channels;
                     }
             }
-            sources_[slot].clear();
+            sources.clear();
         }
     }
 
     // Jᵀ·∇²(λ·N)·J, lower triangle. The state depends on the inner directions only, which come first.
-    void add_node_term(int i, int atom) {
+    void add_node_term(int i, int atom, const std::vector<Input>& inputs) {
         Machine<T>& machine = group_.machine;
-        const int size = local_.size();
-        const int n_inner = stage_ ? 3 * (int(before_.fields[atom].size()) - local_.skipped()) : 0;
-        T* inputs[3] = {jacobian_.get()};
-        if (stage_) inputs[1] = slot_rows(before_, before_.s, atom), inputs[2] = slot_rows(before_, before_.y, atom);
-
+        const int size = local_.size(), n_inner = inputs.back().n_rows;
+        // Narrow panels waste less above the diagonal; wide ones make BLAS repack the Jacobian less often.
+        const int panel = tile * std::clamp(size / (5 * tile), 2, 8);
+        machine.choose(i, size);
         for (int start = 0, stop; start < size; start = stop) {
-            const bool inner = start < n_inner;
-            stop = start + even_share((inner ? n_inner : size) - start, panel);
+            stop = std::min(start < n_inner ? n_inner : size, start + panel);
             for (int first = start, n; first < stop; first += n) {
-                n = even_share(stop - first, tile);
-                for (int k = 0; k < (stage_ ? 3 : 1); ++k) {
-                    machine.input(k).tangent = k == 0 || inner ? inputs[k] + Index(first) * width_ : nullptr;
-                    machine.input(k).cotangent = curvatures_[k].get() + (first - start) * width_;
+                n = std::min(stop - first, tile);
+                for (const Input& input : inputs) {
+                    Register<T>& r = machine.input(input.index);
+                    r.tangent = start < input.n_rows ? input.rows + Index(first) * r.width : nullptr;
+                    r.cotangent = curvatures_[input.index].reserve(panel * r.width) + (first - start) * r.width;
                 }
                 if (!last_) {
                     machine.output(0).tangent = slot_rows(after_, after_.s, atom) + Index(first) * width_;
                     machine.output(1).tangent = slot_rows(after_, after_.y, atom) + Index(first) * width_;
                 }
-                machine.push(i, n);
+                machine.push(n);
             }
-            for (int k = 0; k < (inner ? 3 : 1); ++k)
-                gemm_nt((k ? n_inner : size) - start, stop - start, width_, inputs[k] + Index(start) * width_, width_,
-                        curvatures_[k].get(), width_, local_.at(start, start), size, true);
+            for (const Input& input : inputs) {
+                const int width = machine.input(input.index).width;
+                if (start < input.n_rows)
+                    gemm_nt(input.n_rows - start, stop - start, width, input.rows + Index(start) * width, width,
+                            curvatures_[input.index].get(), width, local_.at(start, start), size, true);
+            }
         }
         if (!last_ && local_.skipped()) restore_center(slot_rows(after_, after_.y, atom));
     }
-
-    // The size of the first of the fewest equal pieces, in whole atoms, that `n` directions split into.
-    static int even_share(int n, int most) { return 3 * n_groups(n / 3, n_groups(n, most)); }
 
     // The centre's rows, just before those of the slots, are minus the sum of the others.
     void restore_center(T* rows) const {
@@ -185,9 +204,11 @@ template <class T> class TensorNetHessianWorker {
     const bool last_;
     const int channels_, width_;
     const StoredJacobians<T>&before_, &after_;
+    const bool one_hop_;
     typename TensorNetPass<T>::Group group_;
     LocalHessian<T> local_;
-    Buffer<T> jacobian_, curvatures_[3], seeds_, along_;
+    InvariantTerms<T> invariants_;
+    Buffer<T> jacobian_, curvatures_[4], seeds_, along_;
     std::vector<std::vector<std::pair<const T*, const T*>>> sources_;
 };
 

@@ -54,6 +54,13 @@ class _Program:
         self.channels = channels
         self.widths = [9 * channels] * n_inputs
         self.steps: list[tuple[str, int, int, int, Any]] = []
+        self.head = 0
+
+    def pack(self, outputs: list[int], tail: int = 0) -> dict[str, Any]:
+        """The fields of `Program` in native/kernels/program.hpp."""
+        weights = sum(argument[0].size for kind, *_, argument in self.steps[tail:] if kind == "linear")
+        shape = {"head": self.head, "tail": tail, "tail_cost": 2 * weights / self.channels**2}
+        return {"widths": self.widths, "outputs": outputs, "steps": self.steps, **shape}
 
     def register(self, width: int) -> int:
         self.widths.append(width)
@@ -97,40 +104,34 @@ def _node(
     m, s, y = range(3)
     if block is None:
         embedding = model.embedding
-        norms = program.step("squared_norm", m, width=channels)
+        norms, mixed = program.step("squared_norm", m, width=channels), program.mix(m, embedding.mix)
+        if following is None:  # native/kernels/invariants.hpp stands in for these first three steps
+            part_norms = program.step("part_norms", mixed, width=3 * channels)
+            program.head = len(program.steps)
         gates = program.perceptron(norms, embedding.gates, embedding.norm, runs_out=3)
-        mixed = program.mix(m, embedding.mix)
         if following is None:
-            outputs = [
-                _readout(program, model, program.step("gated_norms", mixed, gates, width=3 * channels))
-            ]
-        else:
-            outputs = _enter(program, program.step("gate", mixed, gates), following)
+            return _read_out(program, model, program.step("gated_norms", part_norms, gates))
+        x = program.step("gate", mixed, gates)
     else:
         kind, factor = ("anticommutator", block.charge_factor) if block.reflections else ("product", 2.0)
         change = program.mix(program.step("normalize", program.step(kind, m, y, factor)), block.mix_out)
         x = program.step("update", change, s, block.charge_factor)
         if following is None:
-            outputs = [_readout(program, model, program.step("part_norms", x, width=3 * channels))]
-        else:
-            outputs = _enter(program, x, following)
-    return {"widths": program.widths, "outputs": outputs, "steps": program.steps}
+            return _read_out(program, model, program.step("part_norms", x, width=3 * channels))
+    state = program.step("normalize", x)
+    return program.pack([state, program.mix(state, following.mix_in)])
 
 
-def _enter(program: _Program, x: int, block: Interaction) -> list[int]:
-    s = program.step("normalize", x)
-    return [s, program.mix(s, block.mix_in)]
-
-
-def _readout(program: _Program, model: TensorNet, norms: int) -> int:
+def _read_out(program: _Program, model: TensorNet, norms: int) -> dict[str, Any]:
     readout = model.readout
     features = program.perceptron(norms, readout.project, readout.norm, runs_in=3)
+    tail = len(program.steps)
     energy = program.perceptron(features, readout.value)
     for array in program.steps[-1][-1]:  # the last linear layer takes the scale
         array *= float(readout.scale)
-    if readout.gate is None:
-        return energy
-    return program.step("multiply", energy, program.perceptron(features, readout.gate))
+    if readout.gate is not None:
+        energy = program.step("multiply", energy, program.perceptron(features, readout.gate))
+    return program.pack([energy], tail)
 
 
 def pack_tensornet(model: TensorNet) -> dict[str, Any]:
