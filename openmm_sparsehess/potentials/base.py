@@ -51,11 +51,11 @@ class Potential:
         self.elements = tuple(int(number) for number in elements)
         self.model_cutoff = cutoff
         self.reach = reach
-        weight = torch.empty(0, dtype=torch.float64) if model is None else next(model.parameters())
+        weight = next(iter(() if model is None else model.parameters()), torch.empty(0, dtype=torch.float64))
         self.dtype = "float64" if weight.dtype == torch.float64 else "float32"
         self.device = weight.device
-        if model is not None:
-            self.model.to(self.torch_dtype)
+        if model is not None and self.dtype == "float64":  # some libraries leave buffers in float32
+            self.model.double()
 
     def _bind(self, graph: Graph) -> EnergyFunction:
         """The upstream model's energy as a function of (N, 3) positions, in its own units."""
