@@ -26,6 +26,7 @@ import openmm_sparsehess as sh
 from openmm_sparsehess.files import atomic_path
 from openmm_sparsehess.modes import dissect, factorize
 from openmm_sparsehess.modes.dense import dense_eigenpairs
+from openmm_sparsehess.modes.lowest import lowest_eigenpairs
 from openmm_sparsehess.modes.problem import Eigenproblem, eigenproblem
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -37,7 +38,7 @@ Row = dict[str, Any]
 
 def write_matrices(structure: Path, folder: Path) -> Row:
     """The bundled model's Hessian of the structure as it is, and a minimum with the same pattern."""
-    molecule = sh.read_structure(structure)
+    molecule = sh.read_structure(structure, frame=0)
     system = sh.load_potential("default").create_system(molecule.topology)
     start = perf_counter()
     hessian = sh.compute_hessian(system, molecule.positions)
@@ -111,15 +112,15 @@ def time_factorization(method: Callable[..., Solve], path: Path) -> Row:
     return row | {"error": np.abs(matrix @ solution - right_sides).max()}
 
 
-def block_davidson(hessian: Any, _: Eigenproblem) -> np.ndarray:
-    return sh.normal_modes(hessian, N_MODES, warn=False).eigenvalues
+def block_davidson(problem: Eigenproblem) -> np.ndarray:
+    return lowest_eigenpairs(problem, N_MODES)[0]
 
 
-def dense_eigh(_: Any, problem: Eigenproblem) -> np.ndarray:
+def dense_eigh(problem: Eigenproblem) -> np.ndarray:
     return dense_eigenpairs(problem, N_MODES)[0]
 
 
-def plain_lanczos(_: Any, problem: Eigenproblem) -> np.ndarray:
+def plain_lanczos(problem: Eigenproblem) -> np.ndarray:
     def product(vector: np.ndarray) -> np.ndarray:
         vibration = problem.project(vector)
         return problem.apply(vibration) + problem.bound * (vector - vibration)
@@ -128,7 +129,7 @@ def plain_lanczos(_: Any, problem: Eigenproblem) -> np.ndarray:
     return np.sort(eigsh(operator, N_MODES, which="SA", ncv=100, tol=1e-9, return_eigenvectors=False))
 
 
-def jacobi_lobpcg(_: Any, problem: Eigenproblem) -> np.ndarray:
+def jacobi_lobpcg(problem: Eigenproblem) -> np.ndarray:
     start = np.random.default_rng(0).standard_normal((problem.size, N_MODES + 6))
     diagonal = np.abs(problem.matrix.diagonal())
     jacobi = sparse.diags_array(1 / (diagonal + np.median(diagonal)))
@@ -143,7 +144,7 @@ def time_eigensolver(method: Callable[..., np.ndarray], path: Path) -> Row:
     hessian = sh.Hessian.load(path)
     problem = eigenproblem(hessian, hessian.masses)
     start = perf_counter()
-    values = method(hessian, problem)
+    values = method(problem)
     return {"seconds": perf_counter() - start, "peak_gb": peak_gb(), "values": values}
 
 
@@ -169,17 +170,18 @@ def in_fresh_process(limit: float | None, job: Callable[..., Row], *arguments: A
             return {"note": f"stopped after {limit:g} s"}
 
 
-def compare_solvers(folder: Path, limit: float) -> list[Row]:
-    optional = [
-        method for method, name in ((pardiso, "pypardiso"), (cholespy, "cholespy")) if find_spec(name)
-    ]
-    rows = against_fastest_peer(
-        "factorisation",
-        {
-            method.__name__: in_fresh_process(limit, time_factorization, method, folder / "network.npz")
-            for method in (multifrontal, dense_cholesky, superlu, *optional)
-        },
-    )
+def compare_factorizations(folder: Path, limit: float | None, peers: list[Callable[..., Solve]]) -> list[Row]:
+    installed = {pardiso: find_spec("pypardiso"), cholespy: find_spec("cholespy")}
+    results = {
+        method.__name__: in_fresh_process(limit, time_factorization, method, folder / "network.npz")
+        for method in (multifrontal, *peers)
+        if installed.get(method, True)
+    }
+    return against_fastest_peer("factorisation", results)
+
+
+def compare_eigensolvers(folder: Path, limit: float) -> list[Row]:
+    rows = []
     for case in ("snapshot", "network"):
         results = {
             method.__name__: in_fresh_process(limit, time_eigensolver, method, folder / f"{case}.npz")
@@ -195,7 +197,7 @@ def compare_solvers(folder: Path, limit: float) -> list[Row]:
 
 def against_fastest_peer(job: str, results: dict[str, Row]) -> list[Row]:
     """Rows with each time as a multiple of the fastest after the first, which is ours."""
-    fastest = min(row.get("seconds", np.inf) for row in list(results.values())[1:])
+    fastest = min((row["seconds"] for row in list(results.values())[1:] if "seconds" in row), default=np.nan)
     return [
         {"job": job, "method": method, **row, "ratio": row.get("seconds", np.nan) / fastest}
         for method, row in results.items()
@@ -213,8 +215,12 @@ def main() -> None:
         folder, structure = Path(name), arguments.structure or STRUCTURES / default
         rows = [{"job": "Hessian", **in_fresh_process(None, write_matrices, structure, folder)}]
         if arguments.part == "solvers":
-            rows += compare_solvers(folder, arguments.limit)
+            rows += compare_factorizations(
+                folder, arguments.limit, [dense_cholesky, superlu, pardiso, cholespy]
+            )
+            rows += compare_eigensolvers(folder, arguments.limit)
         else:
+            rows += compare_factorizations(folder, None, [pardiso])
             for case in ("snapshot", "network"):
                 result = in_fresh_process(None, time_modes, folder / f"{case}.npz")
                 rows.append({"job": f"modes of the {case}", **result})
