@@ -1,9 +1,9 @@
-// ANI's weights, energy and forces; the twin of layerwise/ani.py.
+// ANI's weights and its atomic environment vectors; the twin of layerwise/ani.py.
 #pragma once
 
 #include "activation.hpp"
-#include "assembly.hpp"
 #include "blas.hpp"
+#include "graph.hpp"
 #include "radial.hpp"
 
 namespace sparsehess {
@@ -12,7 +12,7 @@ template <class T> struct Ani {
     // Features are blocks: a radial one for each species, then an angular one for each pair of species.
     struct Network {
         std::vector<Linear<T>> layers;  // stacks over the members; the last one is scaled to give their mean
-        Buffer<T> by_neighbor;          // (members, species, reach, width): the first layer's rows that a species touches
+        Buffer<T> by_neighbor;  // (members, species, reach, width): the first layer's rows that a species touches
     };
     static constexpr bool self_loops = false;
 
@@ -70,8 +70,8 @@ template <class T> class AniEnvironment {
         neighbors.clear(), close.clear();
         for (Index e = graph_.starts[atom]; e < graph_.starts[atom + 1]; ++e) {
             const Edge& edge = graph_.edges[e];
-            neighbors.push_back({e, &edge, int(graph_.species[edge.neighbor]), edge.length < model_.angular_envelope.upper,
-                                 model_.angular_envelope.at(edge.length)});
+            neighbors.push_back({e, &edge, int(graph_.species[edge.neighbor]),
+                                 edge.length < model_.angular_envelope.upper, model_.angular_envelope.at(edge.length)});
         }
         std::stable_sort(neighbors.begin(), neighbors.end(), [](auto& a, auto& b) { return a.species < b.species; });
         for (int i = 0; i < int(neighbors.size()); ++i)
@@ -93,16 +93,20 @@ template <class T> class AniEnvironment {
         const int n_sections = model_.section_cos.size();
         const double zeta = model_.zeta;
         for (int k = 0; k < n_sections; ++k) {
-            const Jet<double> t = (cosine * model_.section_cos[k] + sine * model_.section_sin[k] + Jet<double>{1, 0, 0}) * 0.5;
+            const Jet<double> t =
+                (cosine * model_.section_cos[k] + sine * model_.section_sin[k] + Jet<double>{1, 0, 0}) * 0.5;
             const double power = 2 * std::pow(T(std::max(t.v, 0.0)), T(zeta - 2));
-            const Jet<double> f = Jet<double>{power * t.v * t.v, zeta * power * t.v, zeta * (zeta - 1) * power}.after(t);
+            const Jet<double> f =
+                Jet<double>{power * t.v * t.v, zeta * power * t.v, zeta * (zeta - 1) * power}.after(t);
             for (int order = 0; order < 3; ++order)
-                for (int shift = 0; shift < model_.n_shifts; ++shift) by_angle_[order].get()[shift * n_sections + k] = f[order];
+                for (int shift = 0; shift < model_.n_shifts; ++shift)
+                    by_angle_[order].get()[shift * n_sections + k] = f[order];
         }
         const T mean = (a.edge->length + b.edge->length) / 2;
         for (int c = 0; c < model_.angular_width(); c += lanes<T>)
-            action(c, bell<T>(load(model_.angular_eta.get() + c), load(model_.angular_shifts.get() + c), mean),
-                   Jet<Vec<T>>{load(by_angle_[0].get() + c), load(by_angle_[1].get() + c), load(by_angle_[2].get() + c)});
+            action(
+                c, bell<T>(load(model_.angular_eta.get() + c), load(model_.angular_shifts.get() + c), mean),
+                Jet<Vec<T>>{load(by_angle_[0].get() + c), load(by_angle_[1].get() + c), load(by_angle_[2].get() + c)});
     }
 
     template <class Action> void each_pair(Action action) const {
@@ -112,7 +116,8 @@ template <class T> class AniEnvironment {
 
     void sum_features(T* features) {
         for (const Neighbor& neighbor : neighbors)
-            radial(neighbor, [&](int c, auto f) { add_to(features + neighbor.species * model_.radial_width() + c, f.v); });
+            radial(neighbor,
+                   [&](int c, auto f) { add_to(features + neighbor.species * model_.radial_width() + c, f.v); });
         each_pair([&](int i, int j) {
             const Neighbor &a = neighbors[i], &b = neighbors[j];
             T* block = features + model_.angular_start(a.species, b.species);
@@ -124,7 +129,8 @@ template <class T> class AniEnvironment {
     // μ·features of one neighbour, as a function of its distance.
     Jet<double> radial_energy(const Neighbor& neighbor, const T* mu) const {
         Jet<Vec<T>> sum{};
-        radial(neighbor, [&](int c, auto f) { sum = sum + f * load(mu + neighbor.species * model_.radial_width() + c); });
+        radial(neighbor,
+               [&](int c, auto f) { sum = sum + f * load(mu + neighbor.species * model_.radial_width() + c); });
         return {0, total<T>(sum.d1), total<T>(sum.d2)};
     }
 
@@ -169,115 +175,5 @@ template <class T> class AniEnvironment {
     const Graph& graph_;
     Buffer<T> by_angle_[3];
 };
-
-// The ensemble's forward and backward pass for a group of atoms of one species.
-template <class T> class AniGroup {
-  public:
-    static constexpr int max_atoms = 24;
-    AniEnvironment<T> environment;
-
-    AniGroup(const Ani<T>& model, const Graph& graph) : environment(model, graph), model_(model), graph_(graph) {}
-
-    // Atoms of one species, at most `size` to a group.
-    static AtomLists split(const Graph& graph, std::vector<int> atoms, std::size_t size) {
-        std::stable_sort(atoms.begin(), atoms.end(), [&](int a, int b) { return graph.species[a] < graph.species[b]; });
-        AtomLists groups;
-        for (int atom : atoms) {
-            if (groups.empty() || groups.back().size() == size || graph.species[groups.back()[0]] != graph.species[atom])
-                groups.emplace_back();
-            groups.back().push_back(atom);
-        }
-        return groups;
-    }
-
-    // Returns the sum of the atoms' energies.
-    double evaluate(const std::vector<int>& atoms) {
-        n_ = atoms.size();
-        const int width = model_.width();
-        const auto& layers = model_.networks[graph_.species[atoms[0]]].layers;
-        const int depth = layers.size() - 1;
-        T *features = features_.zeros(n_ * width), *mu = mu_.zeros(n_ * width);
-        int n_present = 0;
-        for (int i = 0; i < n_; ++i) {
-            environment.start(atoms[i]);
-            environment.sum_features(features + i * width);
-            if (!environment.neighbors.empty()) n_present = std::max(n_present, environment.neighbors.back().species + 1);
-        }
-        // The ranges of features that the species up to the last one present can fill.
-        ranges_.assign(1, {0, std::max(n_present, 1) * model_.radial_width()});
-        for (int a = 0; a < n_present; ++a) ranges_.emplace_back(model_.angular_start(a, a), (n_present - a) * model_.angular_width());
-
-        widest_ = 0;
-        for (const Linear<T>& layer : layers) widest_ = std::max(widest_, layer.n_out);
-        depth_ = depth;
-        kept_.reserve(Index(2) * model_.members * depth * n_ * widest_);
-        T *x = x_.reserve(n_ * widest_), *z = z_.reserve(n_ * widest_);
-        double energy = 0;
-        for (int member = 0; member < model_.members; ++member) {
-            const Linear<T>& first = layers[0];
-            for (auto [start, size] : ranges_)
-                gemm(n_, first.n_out, size, features + start, width, first.weight(member) + start * first.n_out, first.n_out, z, widest_, start > 0);
-            for (int l = 0; l < depth; ++l) {
-                layers[l].add_bias(member, n_, z, widest_);
-                each_unit(layers[l].n_out, [&](int k) {
-                    const auto f = model_.activation.template at<T>(load(z + k));
-                    store(x + k, f.v), store(slope(member, l, 0) + k, f.d1), store(bend(member, l, 0) + k, f.d2);
-                });
-                layers[l + 1].apply(member, n_, x, widest_, z, widest_);
-            }
-            layers[depth].add_bias(member, n_, z, widest_);
-            for (int i = 0; i < n_; ++i) energy += z[i * widest_];
-
-            std::fill_n(z, n_ * widest_, T(0));
-            for (int i = 0; i < n_; ++i) z[i * widest_] = 1;
-            for (int l = depth - 1; l >= 0; --l) {
-                layers[l + 1].pull_back(member, n_, z, widest_, x, widest_, false);
-                each_unit(layers[l].n_out, [&](int k) {
-                    store(z + k, load(x + k) * load(slope(member, l, 0) + k));
-                    store(bend(member, l, 0) + k, load(x + k) * load(bend(member, l, 0) + k));
-                });
-            }
-            for (auto [start, size] : ranges_)
-                gemm(n_, size, first.n_out, z, widest_, first.transposed.get() + Index(member) * width * first.n_out + start, width, mu + start, width, true);
-        }
-        return energy;
-    }
-
-    const T* mu(int i) const { return mu_.get() + i * model_.width(); }
-    T* slope(int member, int layer, int i) const { return kept_.get() + (Index(2 * (member * depth_ + layer)) * n_ + i) * widest_; }
-    T* bend(int member, int layer, int i) const { return slope(member, layer, i + n_); }  // adjoint·σ''
-    int widest() const { return widest_; }
-
-  private:
-    template <class Action> void each_unit(int n_units, Action action) const {
-        for (int i = 0; i < n_; ++i)
-            for (int c = 0; c < n_units; c += lanes<T>) action(i * widest_ + c);
-    }
-
-    const Ani<T>& model_;
-    const Graph& graph_;
-    int n_ = 0, widest_ = 0, depth_ = 0;
-    std::vector<std::pair<int, int>> ranges_;
-    Buffer<T> features_, mu_, kept_, x_, z_;
-};
-
-template <class T> double gradient(const Ani<T>& model, const Graph& graph, const Team& team, double* result) {
-    std::vector<int> atoms(graph.n_atoms);
-    std::iota(atoms.begin(), atoms.end(), 0);
-    const AtomLists groups = AniGroup<T>::split(graph, atoms, AniGroup<T>::max_atoms);
-    std::vector<double> energies(groups.size());
-    std::vector<Vector> slopes(graph.edges.size());
-    team.run(groups.size(), [&] {
-        return [&, group = AniGroup<T>(model, graph)](Index task) mutable {
-            energies[task] = group.evaluate(groups[task]);
-            for (std::size_t i = 0; i < groups[task].size(); ++i) {
-                group.environment.start(groups[task][i]);
-                group.environment.write_slopes(group.mu(i), slopes.data());
-            }
-        };
-    });
-    graph.collect(slopes, result);
-    return std::accumulate(energies.begin(), energies.end(), 0.0);
-}
 
 }  // namespace sparsehess

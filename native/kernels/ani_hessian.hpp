@@ -5,7 +5,7 @@
 // the angular cutoff acts along its edge alone.
 #pragma once
 
-#include "ani.hpp"
+#include "ani_forces.hpp"
 
 namespace sparsehess {
 
@@ -52,7 +52,8 @@ template <class T> class AniHessianWorker {
         for (int i = 0; i < int(environment.neighbors.size()); ++i) {
             const Neighbor& n = environment.neighbors[i];
             const Jet<double> energy = environment.radial_energy(n, mu);
-            local_.add_edge(center_, slot(n), radial_curvature(energy.d1, energy.d2, n.edge->direction, n.edge->inverse_length));
+            local_.add_edge(center_, slot(n),
+                            radial_curvature(energy.d1, energy.d2, n.edge->direction, n.edge->inverse_length));
             environment.radial(n, [&](int c, auto f) {
                 if (!n.close) return store(rows(i) + c, f.d1);
                 for (int x = 0; x < 3; ++x) store(rows(i) + x * reach_ + c, f.d1 * T(n.edge->direction[x]));
@@ -70,16 +71,17 @@ template <class T> class AniHessianWorker {
             const Jet<T> envelope = (own.angular_envelope * other.angular_envelope.v).template as<T>();
             const Vec<T> along = (f.d1 * (envelope.v / 2) + f.v * envelope.d1) * g.v, across = f.v * g.d1 * envelope.v;
             T* out = rows(index) + model_.reach(other.species) + c;
-            for (int x = 0; x < 3; ++x) add_to(out + x * reach_, along * T(own.edge->direction[x]) + across * T(turn[x]));
+            for (int x = 0; x < 3; ++x)
+                add_to(out + x * reach_, along * T(own.edge->direction[x]) + across * T(turn[x]));
         };
-        const auto d = environment.pair_energy(a, b, mu, [&](int c, auto f, auto g) {
-            add_rows(i, a, b, ca, c, f, g), add_rows(j, b, a, cb, c, f, g);
-        });
+        const auto d = environment.pair_energy(
+            a, b, mu, [&](int c, auto f, auto g) { add_rows(i, a, b, ca, c, f, g), add_rows(j, b, a, cb, c, f, g); });
 
         const double cosine = u.dot(v), ra = a.edge->inverse_length, rb = b.edge->inverse_length;
-        auto diagonal = [&](Vector own, Vector other, Vector turn, double inverse, double slope, double bend, double mixed) {
-            return radial_curvature(slope, bend, own, inverse) + symmetric_outer(own, turn) * mixed + outer(turn, turn) * d.cc +
-                   angular_curvature(1, cosine, other, {}, own) * (d.c * inverse * inverse);
+        auto diagonal = [&](Vector own, Vector other, Vector turn, double inverse, double slope, double bend,
+                            double mixed) {
+            return radial_curvature(slope, bend, own, inverse) + symmetric_outer(own, turn) * mixed +
+                   outer(turn, turn) * d.cc + angular_curvature(1, cosine, other, {}, own) * (d.c * inverse * inverse);
         };
         local_.add_edge(center_, slot(a), diagonal(u, v, ca, ra, d.a, d.aa, d.ac));
         local_.add_edge(center_, slot(b), diagonal(v, u, cb, rb, d.b, d.bb, d.bc));
@@ -95,29 +97,34 @@ template <class T> class AniHessianWorker {
             for (std::size_t start = 0, stop = 0; start < neighbors.size(); start = stop) {
                 const int species = neighbors[start].species;
                 bool any_close = false;
-                for (; stop < neighbors.size() && neighbors[stop].species == species; ++stop) any_close |= neighbors[stop].close;
-                const T* w = network.by_neighbor.get() + Index(member * model_.n_species + species) * model_.reach(model_.n_species) * n_units;
-                gemm(first_[stop] - first_[start], n_units, any_close ? reach_ : model_.reach(0), rows(start), reach_, w, n_units,
-                     z + first_[start] * widest, widest, false);
+                for (; stop < neighbors.size() && neighbors[stop].species == species; ++stop)
+                    any_close |= neighbors[stop].close;
+                const T* w = network.by_neighbor.get() +
+                             Index(member * model_.n_species + species) * model_.reach(model_.n_species) * n_units;
+                gemm(first_[stop] - first_[start], n_units, any_close ? reach_ : model_.reach(0), rows(start), reach_,
+                     w, n_units, z + first_[start] * widest, widest, false);
             }
             for (int l = 0; l < depth; ++l) {
                 const int width = network.layers[l].n_out;
                 auto scale_into_x = [&](const T* factors) {
                     for (int row = 0; row < size * widest; row += widest)
-                        for (int c = 0; c < width; c += lanes<T>) store(x + row + c, load(z + row + c) * load(factors + c));
+                        for (int c = 0; c < width; c += lanes<T>)
+                            store(x + row + c, load(z + row + c) * load(factors + c));
                 };
                 scale_into_x(group_.bend(member, l, i));
                 constexpr int panel = 36;
                 for (int start = 0; start < size; start += panel)
-                    gemm_nt(size - start, std::min(panel, size - start), width, z + start * widest, widest, x + start * widest, widest,
-                            term + start * size + start, size, true);
+                    gemm_nt(size - start, std::min(panel, size - start), width, z + start * widest, widest,
+                            x + start * widest, widest, term + start * size + start, size, true);
                 if (l + 1 == depth) break;
                 scale_into_x(group_.slope(member, l, i));
                 network.layers[l + 1].apply(member, size, x, widest, z, widest);
             }
         }
 
-        auto axis = [&](int n, int k) { return neighbors[n].close ? identity[k - first_[n]] : neighbors[n].edge->direction; };
+        auto axis = [&](int n, int k) {
+            return neighbors[n].close ? identity[k - first_[n]] : neighbors[n].edge->direction;
+        };
         for (int a = 0; a < int(neighbors.size()); ++a)
             for (int b = 0; b <= a; ++b) {
                 Matrix block{};
@@ -139,8 +146,8 @@ template <class T> class AniHessianWorker {
 
 // Adds the lower triangle to `matrix`, writes the gradient, and returns the energy.
 template <class T>
-double hessian(const Ani<T>& model, const Graph& graph, const Selection& selection, const Team& team,
-               double* result, SparseHessian& matrix) {
+double hessian(const Ani<T>& model, const Graph& graph, const Selection& selection, const Team& team, double* result,
+               SparseHessian& matrix) {
     const double energy = gradient(model, graph, team, result);
     const std::vector<int> atoms = selection.affected(graph, 1);
     const AtomLists fields = selection.fields(graph, atoms, 1, team), groups = AniGroup<T>::split(graph, atoms, 12);

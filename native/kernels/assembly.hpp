@@ -140,8 +140,10 @@ template <class T> class LocalHessian {
         if (i < 0 || j < 0) return;
         const int stride = size();
         T* out = at(3 * std::max(i, j), 3 * std::min(i, j));
-        if (i >= j) SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k / 3][k % 3]);
-        if (i <= j) SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k % 3][k / 3]);
+        if (i >= j)
+            SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k / 3][k % 3]);
+        if (i <= j)
+            SPARSEHESS_EACH(k, 9) out[k / 3 * stride + k % 3] += T(block[k % 3][k / 3]);
     }
     // The same for ∂²E/∂v_i∂v_j, where v_i runs from the slot `center` to slot i.
     void add_edge_pair(int center, int i, int j, const Matrix& block) {
@@ -181,7 +183,8 @@ template <class T> class LocalHessian {
             for (int j = 0; j <= i; ++j) {
                 const T* block = at(3 * i, 3 * j);
                 SPARSEHESS_EACH(k, 9) sum[k] += block[k / 3 * stride + k % 3];
-                if (j < i) SPARSEHESS_EACH(k, 9) center_[9 * j + k] -= block[k % 3 * stride + k / 3];
+                if (j < i)
+                    SPARSEHESS_EACH(k, 9) center_[9 * j + k] -= block[k % 3 * stride + k / 3];
             }
             SPARSEHESS_EACH(k, 9) center_[9 * i + k] -= sum[k];
         }

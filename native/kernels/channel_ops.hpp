@@ -52,18 +52,21 @@ SPARSEHESS_INLINE void multiply(T k, const A* a, const B* b, A* out) {
     const Tensor<T, B> y(b);
     Tensor<T, A> z;
     auto of_y = [&](int i, int j) __attribute__((always_inline)) { return y.m[Transpose ? 3 * j + i : 3 * i + j]; };
-    SPARSEHESS_EACH(i, 3) SPARSEHESS_EACH(j, 3) {
-        const A xy = x.m[3 * i] * of_y(0, j) + x.m[3 * i + 1] * of_y(1, j) + x.m[3 * i + 2] * of_y(2, j);
-        const A yx = x.m[j] * of_y(i, 0) + x.m[3 + j] * of_y(i, 1) + x.m[6 + j] * of_y(i, 2);
-        z.m[3 * i + j] = order == left ? xy : order == right ? yx : xy + yx;
-    }
+    SPARSEHESS_EACH(i, 3)
+        SPARSEHESS_EACH(j, 3) {
+            const A xy = x.m[3 * i] * of_y(0, j) + x.m[3 * i + 1] * of_y(1, j) + x.m[3 * i + 2] * of_y(2, j);
+            const A yx = x.m[j] * of_y(i, 0) + x.m[3 + j] * of_y(i, 1) + x.m[6 + j] * of_y(i, 2);
+            z.m[3 * i + j] = order == left ? xy : order == right ? yx : xy + yx;
+        }
     z.components(k, out);
 }
 
 struct SquaredNorm {
     static constexpr int n_a = 9, n_b = 0, n_out = 1;
     SPARSEHESS_FORWARD { out[0] = inner(a, a); }
-    SPARSEHESS_BACKWARD { SPARSEHESS_EACH(i, 9) ga[i] = g[0] * T(2) * a[i]; }
+    SPARSEHESS_BACKWARD {
+        SPARSEHESS_EACH(i, 9) ga[i] = g[0] * T(2) * a[i];
+    }
 };
 
 struct PartNorms {
@@ -73,16 +76,21 @@ struct PartNorms {
         out[1] = a[1] * a[1] + a[2] * a[2] + a[3] * a[3];
         out[2] = a[4] * a[4] + a[5] * a[5] + a[6] * a[6] + a[7] * a[7] + a[8] * a[8];
     }
-    SPARSEHESS_BACKWARD { SPARSEHESS_EACH(i, 9) ga[i] = g[part_of[i]] * T(2) * a[i]; }
+    SPARSEHESS_BACKWARD {
+        SPARSEHESS_EACH(i, 9) ga[i] = g[part_of[i]] * T(2) * a[i];
+    }
 };
 
 // Each part of a tensor times its gate.
 struct Gate {
     static constexpr int n_a = 9, n_b = 3, n_out = 9;
-    SPARSEHESS_FORWARD { SPARSEHESS_EACH(i, 9) out[i] = a[i] * b[part_of[i]]; }
+    SPARSEHESS_FORWARD {
+        SPARSEHESS_EACH(i, 9) out[i] = a[i] * b[part_of[i]];
+    }
     SPARSEHESS_BACKWARD {
         forward(k, g, b, ga);
-        SPARSEHESS_EACH(i, 9) gb[part_of[i]] = i && part_of[i] == part_of[i - 1] ? gb[part_of[i]] + g[i] * a[i] : g[i] * a[i];
+        SPARSEHESS_EACH(i, 9)
+            gb[part_of[i]] = i && part_of[i] == part_of[i - 1] ? gb[part_of[i]] + g[i] * a[i] : g[i] * a[i];
     }
 };
 

@@ -19,8 +19,12 @@ struct Matrix {
     Vector rows[3];
 
     const Vector& operator[](int i) const { return rows[i]; }
-    SPARSEHESS_INLINE Matrix operator+(const Matrix& b) const { return {rows[0] + b[0], rows[1] + b[1], rows[2] + b[2]}; }
-    SPARSEHESS_INLINE Matrix operator-(const Matrix& b) const { return {rows[0] - b[0], rows[1] - b[1], rows[2] - b[2]}; }
+    SPARSEHESS_INLINE Matrix operator+(const Matrix& b) const {
+        return {rows[0] + b[0], rows[1] + b[1], rows[2] + b[2]};
+    }
+    SPARSEHESS_INLINE Matrix operator-(const Matrix& b) const {
+        return {rows[0] - b[0], rows[1] - b[1], rows[2] - b[2]};
+    }
     SPARSEHESS_INLINE Matrix operator*(double c) const { return {rows[0] * c, rows[1] * c, rows[2] * c}; }
 };
 

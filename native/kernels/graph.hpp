@@ -32,7 +32,8 @@ struct PairDerivatives {
 SPARSEHESS_INLINE Matrix mixed_curvature(const Edge& a, const Edge& b, const PairDerivatives& d) {
     const Vector u = a.direction, v = b.direction, ca = cosine_gradient(a, b), cb = cosine_gradient(b, a);
     const double turn = d.c * a.inverse_length * b.inverse_length;
-    return outer(u, v * d.ab + cb * d.ac - u * turn) + outer(ca, v * (d.bc - turn * a.length) + cb * d.cc) + identity * turn;
+    return outer(u, v * d.ab + cb * d.ac - u * turn) + outer(ca, v * (d.bc - turn * a.length) + cb * d.cc) +
+           identity * turn;
 }
 
 struct Graph {
@@ -44,7 +45,12 @@ struct Graph {
 
     Graph(int n_atoms, const Index* species, Index n_pairs, const Index* first, const Index* second,
           const double* vectors, bool self_loops)
-        : n_atoms(n_atoms), species(species), first(first), second(second), starts(n_atoms + 1, self_loops), lengths(n_pairs + self_loops) {
+        : n_atoms(n_atoms),
+          species(species),
+          first(first),
+          second(second),
+          starts(n_atoms + 1, self_loops),
+          lengths(n_pairs + self_loops) {
         starts[0] = 0;
         for (Index p = 0; p < n_pairs; ++p) ++starts[first[p] + 1], ++starts[second[p] + 1];
         std::partial_sum(starts.begin(), starts.end(), starts.begin());

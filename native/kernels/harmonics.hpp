@@ -33,7 +33,8 @@ struct Harmonics {
         const Vector u = edge.direction, first = linear(a);
         const Matrix second = quadratic(a);
         const Vector slope = apply(second, u);
-        return (angular_curvature(1, first.dot(u), first, {}, u) + angular_curvature(2, slope.dot(u) / 2, slope, second, u)) *
+        return (angular_curvature(1, first.dot(u), first, {}, u) +
+                angular_curvature(2, slope.dot(u) / 2, slope, second, u)) *
                (edge.inverse_length * edge.inverse_length);
     }
 
@@ -46,7 +47,8 @@ struct Harmonics {
                 double unit[9] = {};
                 unit[k] = factor;
                 const Vector gradient = y.gradient(unit);
-                SPARSEHESS_EACH(x, 3) along[k][x] = factor * y.value[k] * y.edge.direction[x], across[k][x] = gradient[x];
+                SPARSEHESS_EACH(x, 3)
+                    along[k][x] = factor * y.value[k] * y.edge.direction[x], across[k][x] = gradient[x];
             }
         }
     };

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "assembly.hpp"
-#include "tensornet.hpp"
+#include "tensornet_forces.hpp"
 
 namespace sparsehess {
 
@@ -17,10 +17,12 @@ template <class T> class InvariantTerms {
     // The registers that the first three steps of the program fill.
     enum { message, norms, mixed, part_norms };
 
-    InvariantTerms(const TensorNet<T>& model, const Graph& graph) : model_(model), graph_(graph), channels_(model.channels) {}
+    InvariantTerms(const TensorNet<T>& model, const Graph& graph)
+        : model_(model), graph_(graph), channels_(model.channels) {}
 
     // Adds the two sums to `local`, and the rows of D to `d_norms` and `d_part_norms`.
-    void add(typename TensorNetPass<T>::Group& group, int i, int atom, LocalHessian<T>& local, T* d_norms, T* d_part_norms) {
+    void add(typename TensorNetPass<T>::Group& group, int i, int atom, LocalHessian<T>& local, T* d_norms,
+             T* d_part_norms) {
         const int center = local.slot(atom), channels = channels_;
         edges_.clear();
         for (Index e = graph_.starts[atom]; e < graph_.starts[atom + 1]; ++e)
@@ -38,11 +40,13 @@ template <class T> class InvariantTerms {
             const T* adjoints[2] = {of_atom(norms).adjoint, of_atom(part_norms).adjoint + l * channels};
             for (int half = 0; half < 2 * n_rows; ++half)
                 for (int c = 0; c < channels; c += lanes<T>)
-                    store(scaled + half * channels + c, 2 * load(w + half * channels + c) * load(adjoints[half % 2] + c));
+                    store(scaled + half * channels + c,
+                          2 * load(w + half * channels + c) * load(adjoints[half % 2] + c));
             const int panel = 2 * n_groups(n_rows, 4);
             for (int start = 0; start < n_rows; start += panel)
-                gemm_nt(n_rows - start, std::min(panel, n_rows - start), 2 * channels, w + start * 2 * channels, 2 * channels,
-                        scaled + start * 2 * channels, 2 * channels, products_.get() + (l * n_rows + start) * n_rows + start, n_rows, false);
+                gemm_nt(n_rows - start, std::min(panel, n_rows - start), 2 * channels, w + start * 2 * channels,
+                        2 * channels, scaled + start * 2 * channels, 2 * channels,
+                        products_.get() + (l * n_rows + start) * n_rows + start, n_rows, false);
         }
 
         for (int a = 0; a < int(edges_.size()); ++a) {
@@ -72,10 +76,12 @@ template <class T> class InvariantTerms {
             Vec<T> sums[3][3] = {};
             SPARSEHESS_EACH(k, 9) {
                 const T* w = parts[part_of[k]] + is_mixed * channels + c;
-                const Vec<T> t = load(tensor + k * channels + c), value = t * load(w), slope = t * load(w + 2 * channels);
+                const Vec<T> t = load(tensor + k * channels + c), value = t * load(w),
+                             slope = t * load(w + 2 * channels);
                 SPARSEHESS_EACH(x, 3) sums[is_mixed * part_of[k]][x] += slope * y.along[k][x] + value * y.across[k][x];
             }
-            SPARSEHESS_EACH(l, 1 + 2 * is_mixed) SPARSEHESS_EACH(x, 3) add_to(rows + x * width + l * channels + c, sums[l][x]);
+            SPARSEHESS_EACH(l, 1 + 2 * is_mixed)
+                SPARSEHESS_EACH(x, 3) add_to(rows + x * width + l * channels + c, sums[l][x]);
         }
     }
 

@@ -87,11 +87,17 @@ template <class T> void load_model(const py::dict& source, TensorNet<T>& model) 
     model.envelope = to_envelope(source["envelope"]);
     model.activation = to_activation(source["activation"]);
     const auto orders = source["orders"].cast<std::vector<int>>();
-    model.basis = {typename RadialBasis<T>::Kind(source["basis"].cast<int>()), int(orders.size()), model.envelope.upper,
-                   model.envelope.lower, to_buffer<T>(source["centers"]), to_buffer<T>(source["widths"]), orders};
+    model.basis = {typename RadialBasis<T>::Kind(source["basis"].cast<int>()),
+                   int(orders.size()),
+                   model.envelope.upper,
+                   model.envelope.lower,
+                   to_buffer<T>(source["centers"]),
+                   to_buffer<T>(source["widths"]),
+                   orders};
     if (const py::object zbl = source["repulsion"]; !zbl.is_none())
-        model.repulsion = {to_envelope(zbl["envelope"]), model.n_species, to_numbers(zbl["strength"]),
-                           to_numbers(zbl["screening"]), to_numbers(zbl["coefficients"]), to_numbers(zbl["exponents"])};
+        model.repulsion = {to_envelope(zbl["envelope"]),    model.n_species,
+                           to_numbers(zbl["strength"]),     to_numbers(zbl["screening"]),
+                           to_numbers(zbl["coefficients"]), to_numbers(zbl["exponents"])};
     model.center = to_buffer<T>(source["center"]);
     model.neighbor = to_buffer<T>(source["neighbor"]);
     model.embedding = to_linear<T>(source["embedding"]);

@@ -14,8 +14,10 @@ struct Structure {
     template <class Model> Graph graph(const Model& model) const {
         if (second.size() != first.size() || vectors.size() != 3 * first.size())
             throw std::invalid_argument("the arrays of pairs differ in length");
-        require_below(species, model.n_species), require_below(first, species.size()), require_below(second, species.size());
-        return Graph(species.size(), species.data(), first.size(), first.data(), second.data(), vectors.data(), model.self_loops);
+        require_below(species, model.n_species), require_below(first, species.size()),
+            require_below(second, species.size());
+        return Graph(species.size(), species.data(), first.size(), first.data(), second.data(), vectors.data(),
+                     model.self_loops);
     }
     static void require_below(const Array<Index>& indices, Index end) {
         if (!std::all_of(indices.data(), indices.data() + indices.size(), [&](Index i) { return 0 <= i && i < end; }))
@@ -89,7 +91,8 @@ std::vector<std::string> instruction_sets() {
     std::vector<std::string> names;
 #ifdef __x86_64__
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
         names.push_back("avx512");
     if (avx2) names.push_back("avx2");
 #endif

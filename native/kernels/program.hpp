@@ -11,8 +11,8 @@ template <class T> struct Program {
     std::vector<int> widths;   // of the registers; the inputs come first: m, then s and y if there is a state
     std::vector<int> outputs;  // s and y, or the energy in the first lane of one register
     std::vector<std::unique_ptr<Step<T>>> steps;
-    int head = 0;  // directions enter after this many steps
-    int tail = 0;  // the steps from here on are the readout: they see one narrow register, and give the energy
+    int head = 0;          // directions enter after this many steps
+    int tail = 0;          // the steps from here on are the readout: they see one narrow register, and give the energy
     double tail_cost = 0;  // their work for one direction, in products with a square matrix as wide as that register
 
     // Decides which steps start an adjoint and which add to one.
@@ -28,7 +28,8 @@ template <class T> struct Program {
 
 template <class T> class Machine {
   public:
-    Machine(const Program<T>& program, int max_atoms, int max_directions) : program_(program), max_directions_(max_directions) {
+    Machine(const Program<T>& program, int max_atoms, int max_directions)
+        : program_(program), max_directions_(max_directions) {
         Index row = 0;
         for (int width : program.widths) row += width;
         T* next = memory_.reserve(2 * row * (max_atoms + max_directions));

@@ -60,7 +60,8 @@ template <class T> struct RadialBasis {
             factor = factor * Envelope{Envelope::cosine, upper}.at(r);
         }
         for (int k = 0; k < padded(size); k += lanes<T>) {
-            const auto f = bell<T>(load(widths.get() + k), load(centers.get() + k), x.v).after(x.as<T>()) * factor.as<T>();
+            const auto f =
+                bell<T>(load(widths.get() + k), load(centers.get() + k), x.v).after(x.as<T>()) * factor.as<T>();
             for (int order = 0; order < n_orders; ++order) store(out + order * stride + k, f[order]);
         }
     }

@@ -167,7 +167,8 @@ template <class T, int N, Role role> struct Operand {
     SPARSEHESS_INLINE Operand(const T* atom, T* rows, int channels) : atom(atom), rows(rows), channels(channels) {}
 
     SPARSEHESS_INLINE void hold(int c) {
-        if constexpr (role != Role::plain) SPARSEHESS_EACH(i, N) held[i] = load(atom + i * channels + c);
+        if constexpr (role != Role::plain)
+            SPARSEHESS_EACH(i, N) held[i] = load(atom + i * channels + c);
     }
     SPARSEHESS_INLINE void read(int row, int c, Number* x) const {
         SPARSEHESS_EACH(i, N) {
@@ -212,7 +213,8 @@ template <class T, class Op> struct ChannelStep : Step<T> {
     }
     template <int N, Role role> SPARSEHESS_INLINE auto adjoint_of(Registers r, int index, int atom) const {
         const Register<T>& x = r[N ? index : this->a];
-        return Operand<T, N, role>(x.adjoint + atom * x.width, role == Role::plain ? x.adjoint : x.cotangent, channels(r));
+        return Operand<T, N, role>(x.adjoint + atom * x.width, role == Role::plain ? x.adjoint : x.cotangent,
+                                   channels(r));
     }
     int channels(Registers r) const { return r[this->a].width / Op::n_a; }
 

@@ -18,9 +18,17 @@ template <class T> class TensorNetHessianWorker {
 
     TensorNetHessianWorker(TensorNetPass<T>& pass, int stage, const Selection& selection,
                            const StoredJacobians<T>& before, const StoredJacobians<T>& after)
-        : pass_(pass), graph_(pass.graph), stage_(stage), last_(stage + 1 == pass.model.hops()),
-          channels_(pass.model.channels), width_(pass.model.width()), before_(before), after_(after),
-          one_hop_(pass.model.hops() == 1), group_(pass, stage, group_size, tile), local_(graph_, selection),
+        : pass_(pass),
+          graph_(pass.graph),
+          stage_(stage),
+          last_(stage + 1 == pass.model.hops()),
+          channels_(pass.model.channels),
+          width_(pass.model.width()),
+          before_(before),
+          after_(after),
+          one_hop_(pass.model.hops() == 1),
+          group_(pass, stage, group_size, tile),
+          local_(graph_, selection),
           invariants_(pass.model, graph_) {}
 
     void add(const int* atoms, int n_atoms, const SparseHessian& matrix, Patch<T>& patch) {
@@ -41,9 +49,10 @@ template <class T> class TensorNetHessianWorker {
             } else {
                 gather_neighbors(i, atom);
                 const int n_inner = 3 * (int(before_.fields[atom].size()) - local_.skipped());
-                add_node_term(i, atom, {{0, jacobian, size},
-                                        {1, slot_rows(before_, before_.s, atom), n_inner},
-                                        {2, slot_rows(before_, before_.y, atom), n_inner}});
+                add_node_term(i, atom,
+                              {{0, jacobian, size},
+                               {1, slot_rows(before_, before_.s, atom), n_inner},
+                               {2, slot_rows(before_, before_.y, atom), n_inner}});
             }
             if (!last_) add_crossed_term(atom);
             local_.append_to(patch, matrix);
@@ -94,7 +103,8 @@ template <class T> class TensorNetHessianWorker {
             if (stage_ == 0) {
                 SPARSEHESS_EACH(x, 3)
                     for (int c = 0; c < channels; c += lanes<T>)
-                        add_to(out + x * width + c, load(slope + part + c) * harmonics.along[k][x] + load(w + part + c) * harmonics.across[k][x]);
+                        add_to(out + x * width + c, load(slope + part + c) * harmonics.along[k][x] +
+                                                        load(w + part + c) * harmonics.across[k][x]);
             } else {
                 const T* y = group_.row(pass_.states[stage_].y, edge.neighbor) + k * channels;
                 SPARSEHESS_EACH(x, 3)
@@ -121,7 +131,9 @@ template <class T> class TensorNetHessianWorker {
             const std::vector<std::pair<const T*, const T*>>& following = sources_[(slot + 1) % sources_.size()];
             for (std::size_t n = 0; n < sources.size(); ++n) {
                 auto [w, x] = sources[n];
-                const T* next = n + 1 < sources.size() ? sources[n + 1].second : following.empty() ? x : following[0].second;
+                const T* next = n + 1 < sources.size() ? sources[n + 1].second
+                                : following.empty()    ? x
+                                                       : following[0].second;
                 T* out = message_rows(slot);
                 for (int row = 0; row < 3; ++row)
                     SPARSEHESS_EACH(k, 9) {
@@ -183,10 +195,12 @@ template <class T> class TensorNetHessianWorker {
         T *seeds = seeds_.reserve(Index(n_edges) * width_), *along = along_.reserve(Index(n_edges) * size);
         for (int e = 0; e < n_edges; ++e) {
             const Edge& edge = graph_.edges[start + e];
-            const T *slope = pass_.tables[stage_ + 1].at(edge.pair, 1), *mu = group_.row(pass_.states[stage_ + 1].mu, edge.neighbor);
+            const T *slope = pass_.radial.tables[stage_ + 1].at(edge.pair, 1),
+                    *mu = group_.row(pass_.states[stage_ + 1].mu, edge.neighbor);
             for (int k = 0; k < 9; ++k)
                 for (int c = 0; c < channels_; c += lanes<T>)
-                    store(seeds + e * width_ + k * channels_ + c, load(slope + part_of[k] * channels_ + c) * load(mu + k * channels_ + c));
+                    store(seeds + e * width_ + k * channels_ + c,
+                          load(slope + part_of[k] * channels_ + c) * load(mu + k * channels_ + c));
         }
         gemm_nt(n_edges, size, width_, seeds, width_, slot_rows(after_, after_.y, atom), width_, along, size, false);
         for (int e = 0; e < n_edges; ++e)
