@@ -142,7 +142,7 @@ def _minimum(
 
     def show(step: optimize.Iterate) -> None:
         state = f"energy {step.energy:.4f} kJ/mol, RMS force {step.rms_force:.3g} kJ/mol/nm"
-        bar("minimising, step", step.iteration, None, state)
+        bar("minimising", step.iteration, None, state)
 
     start = perf_counter()
     with closing(ProgressBar(arguments.quiet)) as bar:

@@ -1,5 +1,6 @@
 """Progress and warnings, on standard error."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,11 +13,14 @@ from tqdm import tqdm
 from ..errors import SparseHessWarning
 
 _LOG_SECONDS = 10
+_OPEN_ENDED = "{desc}: step {n}{postfix} [{elapsed}]"
+_COUNTED = "{l_bar}{bar}| {n} of {total} [{elapsed}<{remaining}]"
+_FRACTION = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Ours as one line, each once. Those of other libraries only if Python was started with -W."""
+    """Ours as one line, each once. Those of other libraries, and their logs, only with PYTHONWARNINGS set."""
     shown: set[str] = set()
 
     def show(message: Any, category: type[Warning], *location: Any) -> None:
@@ -27,7 +31,11 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", SparseHessWarning)
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
+        logging.disable(logging.NOTSET if sys.warnoptions else logging.ERROR)
+        try:
+            yield
+        finally:
+            logging.disable(logging.NOTSET)
 
 
 class ProgressBar:
@@ -42,22 +50,23 @@ class ProgressBar:
     def __call__(self, stage: str, done: int, total: int | None, detail: str = "") -> None:
         if self._quiet:
             return
+        counted = total is None or stage == "frames"  # the other stages' steps mean nothing to a user
         if stage != self._stage:
             self.close()
             self._stage, self._logged = stage, -float("inf")
             if sys.stderr.isatty():
-                self._bar = tqdm(desc=stage, total=total, initial=done, unit="", leave=False, file=sys.stderr)
+                layout = _OPEN_ENDED if total is None else _COUNTED if counted else _FRACTION
+                self._bar = tqdm(desc=stage, total=total, initial=done, bar_format=layout, leave=False)
         if self._bar is not None:
             self._bar.total = total
             self._bar.set_postfix_str(detail, refresh=False)
             self._bar.update(done - self._bar.n)
         elif monotonic() > self._logged + _LOG_SECONDS:
             self._logged = monotonic()
-            print(
-                f"{stage}: {done}{f'/{total}' if total else ''} {detail}".rstrip(),
-                file=sys.stderr,
-                flush=True,
+            state = (
+                f"step {done}" if not total else f"{done} of {total}" if counted else f"{done / total:.0%}"
             )
+            print(", ".join(filter(None, (f"{stage}: {state}", detail))), file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:

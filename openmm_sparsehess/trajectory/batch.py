@@ -112,7 +112,7 @@ def trajectory_hessians(
         if client is None or not todo:
             results = (job.run(surface, frame) for frame in good_frames)
         else:
-            from .cluster import run_on_workers
+            from .workers import run_on_workers
 
             name = "sparsehess-" + digest((socket.gethostname(), str(folder.directory.resolve())))
             results = run_on_workers(client, job, model, good_frames, name, device)

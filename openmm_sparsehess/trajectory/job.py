@@ -63,7 +63,7 @@ class FrameJob:
 
     def check(self, surface: EnergySurface) -> None:
         """Raise now on what would fail in every frame."""
-        surface._require_method(self.method, self.pattern)
+        surface.require_method(self.method, self.pattern)
         n_atoms = len(surface.masses)
         if self.pattern is not None:
             as_approximation(self.pattern, n_atoms)
@@ -115,7 +115,8 @@ class FrameJob:
     def _compute(
         self, surface: EnergySurface, frame: Frame
     ) -> tuple[Hessian, NormalModes | None, dict[str, Any]]:
-        positions, values, hessian = frame.positions, {}, None
+        positions, hessian = frame.positions, None
+        values: dict[str, Any] = {}
         if self.minimize:
             minimum = minimize(
                 surface,

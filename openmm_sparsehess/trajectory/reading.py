@@ -82,7 +82,9 @@ class Trajectory:
         self._default_cell = as_box(box)
         table = self._top.atoms()
         self._n_file_atoms = len(table.atoms)
+        self._names: tuple[str, ...] = ()
         first = self._first_snapshot()
+        self._names = first.names
         self._all = FileTopology(table, first)
         self._links = self._all.links()
         self._molecule = molecule_labels(self._n_file_atoms, self._links)
@@ -126,6 +128,12 @@ class Trajectory:
                 f"{self.path} has {n_atoms} atoms in a frame, but {other} has {self._n_file_atoms}; "
                 "the file is truncated, or the topology belongs to other atoms"
             )
+        for index, (name, expected) in enumerate(zip(snapshot.names, self._names, strict=False)):
+            if name != expected:
+                raise SparseHessError(
+                    f"atom {index} of {self.path} is {name} here, but {expected} in the first frame; "
+                    "every frame must list the same atoms in the same order"
+                )
         bad = np.flatnonzero(~(np.abs(snapshot.positions) < _FARTHEST).all(axis=1))
         if len(bad):
             raise SparseHessError(
@@ -138,7 +146,7 @@ class Trajectory:
         if self.periodic and cell is not None and (np.triu(cell, 1).any() or np.diag(cell).min() <= 0):
             message = f"{self.path.name}: the structure is rotated, because OpenMM needs a box with a along x"
             warnings.warn(message, SparseHessWarning, stacklevel=1)
-            return Snapshot(*upright(snapshot.positions, cell), snapshot.time)
+            return Snapshot(*upright(snapshot.positions, cell), snapshot.time, snapshot.names)
         return snapshot
 
     def _box(self, snapshot: Snapshot) -> np.ndarray:

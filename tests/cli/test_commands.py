@@ -236,3 +236,11 @@ def test_all_modes_that_cannot_fit_are_refused_before_any_work(run, monkeypatch)
     monkeypatch.setenv("SPARSEHESS_MEMORY_GB", "1e-5")
     status, _, err = run("modes gly.pdb --minimize -o out")
     assert status == 2 and "--n-modes" in err
+
+
+def test_only_workers_need_dask(run, monkeypatch):
+    for name in ("dask", "distributed"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert run("trajectory gly.pdb -o here")[0] == 0
+    status, _, err = run("trajectory gly.pdb --workers 2 -o there")
+    assert status == 2 and "openmm-sparsehess[dask]" in err

@@ -20,6 +20,7 @@ pytest.importorskip("distributed")
 def client():
     with sh.local_cluster(2) as client:
         yield client
+        client.wait_for_workers(2)  # closing a worker while it restarts waits for a timeout
 
 
 def test_a_local_cluster_listens_on_loopback_and_serves_no_http(client):

@@ -8,6 +8,7 @@ import tracemalloc
 
 import mdtraj
 import numpy as np
+import openmm
 import pytest
 from trajectory.glycine import GLYCINE_ELEMENTS, glycine_frames, write_frames
 
@@ -171,6 +172,30 @@ def test_a_file_of_something_else_is_refused(tmp_path, top, extension, content):
         Trajectory(path, top if extension in BINARY else None)
 
 
+def test_a_frame_of_other_atoms_is_bad(tmp_path):
+    (tmp_path / "two.xyz").write_text("2\n\nH 0 0 0\nCl 1.3 0 0\n2\n\nH 0 0 0\nF 0.9 0 0\n")
+    with pytest.raises(SparseHessError, match="frame 1: atom 1 .* is F here, but Cl"):
+        list(Trajectory(tmp_path / "two.xyz"))
+
+
+def test_an_openmm_state_and_a_tinker_archive(tmp_path):
+    (tmp_path / "hf.arc").write_text("2 title\n1 H 0.0 0.0 0.0 1 2\n2 F 0.9 0.0 0.0 2 1\n" * 2)
+    np.testing.assert_allclose(positions(Trajectory(tmp_path / "hf.arc"))[:, 1, 0], [0.09, 0.09], atol=1e-6)
+    system = openmm.System()
+    system.addParticle(1), system.addParticle(19)
+    context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatform("Reference"))
+    context.setPositions([[0, 0, 0], [0, 0.1, 0]])
+    (tmp_path / "state.xml").write_text(openmm.XmlSerializer.serialize(context.getState(positions=True)))
+    structure = read_structure(tmp_path / "state.xml", tmp_path / "hf.arc")
+    assert elements(structure.topology) == ["H", "F"]
+    np.testing.assert_allclose(structure.positions, [[0, 0, 0], [0, 0.1, 0]], atol=1e-6)
+
+
+def test_a_desmond_trajectory(tmp_path, top):
+    trajectory = Trajectory(write_frames(tmp_path / "frames.dtr", 3), top)
+    np.testing.assert_allclose(positions(trajectory), glycine_frames(3).xyz, atol=1e-6)
+
+
 def test_decimal_commas_are_refused_with_the_line(tmp_path):
     (tmp_path / "hcl.xyz").write_text("2\n\nH 0,0 0,0 0,0\nCl 1,3 0,0 0,0\n")
     with pytest.raises(SparseHessError, match="line 3 .* decimal points"):
@@ -195,7 +220,7 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, top, extension):
 def test_reading_imports_no_torch_and_prints_nothing(tmp_path, top):
     path = write_frames(tmp_path / "frames.dcd", 2)
     script = "import sys, openmm_sparsehess as sh; list(sh.Trajectory(*sys.argv[1:]))"
-        "; print('torch' in sys.modules)"
+    script += "; print('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script, path, top], capture_output=True).stdout == b"False\n"
 
 

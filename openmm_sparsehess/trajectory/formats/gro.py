@@ -80,11 +80,12 @@ def _parse_atoms(path: Path, frame: _Frame) -> list[tuple[AtomRecord, list[float
 
 
 def _snapshot(path: Path, frame: _Frame, previous_box: str) -> Snapshot:
-    positions = np.array([position for _, position in _parse_atoms(path, frame)])
+    atoms = _parse_atoms(path, frame)
+    positions, names = np.array([position for _, position in atoms]), tuple(atom.name for atom, _ in atoms)
     box = frame.box[1] if frame.box else ""
     if not box.endswith("\n") and len(box) < len(previous_box.rstrip()):
         raise SparseHessError(f"{path} is truncated: it ends before the frame's box does")
-    return Snapshot(positions, _parse_box(path, frame.box) if frame.box else None, frame.time)
+    return Snapshot(positions, _parse_box(path, frame.box) if frame.box else None, frame.time, names)
 
 
 def scan(path: Path) -> Iterator[LazySnapshot]:

@@ -54,7 +54,7 @@ def _outside_text_fields(path: Path) -> Iterator[Line]:
 
 
 def _models(path: Path) -> Iterator[_Model]:
-    model, label, row = _Model({}, {}), None, []
+    model, label, row = _Model({}, {}), "", []
     for number, text in _outside_text_fields(path):
         if text.startswith("_") or text[:5].lower() in ("loop_", "data_"):
             if model.rows:
@@ -81,7 +81,7 @@ def _models(path: Path) -> Iterator[_Model]:
 
 
 def _atoms(path: Path, model: _Model) -> list[AtomRecord]:
-    atoms, molecule = [], None
+    atoms, molecule = [], ""
     for number, row in model.rows:
         if len(row) != len(model.columns):
             raise bad_line(path, (number, " ".join(row)), f"the {len(model.columns)} values of an atom")
@@ -101,19 +101,23 @@ def _atoms(path: Path, model: _Model) -> list[AtomRecord]:
     return atoms
 
 
+def _cell(model: _Model) -> np.ndarray | None:
+    try:
+        numbers = np.array([float(model.cell[item].partition("(")[0]) for item in _CELL_ITEMS])
+    except (KeyError, ValueError):  # absent, or "?"
+        return None
+    return cell_vectors(numbers[:3] / 10, numbers[3:])
+
+
 def _snapshot(path: Path, model: _Model) -> Snapshot:
-    positions = []
-    for index in first_locations(_atoms(path, model)):
-        number, row = model.rows[index]
+    atoms, positions = _atoms(path, model), []
+    kept = first_locations(atoms)
+    for number, row in (model.rows[index] for index in kept):
         try:
             positions.append([float(model.value(row, f"cartn_{axis}")) for axis in "xyz"])
         except ValueError:
             raise bad_line(path, (number, " ".join(row)), "numbers for Cartn_x, y and z") from None
-    try:
-        numbers = np.array([float(model.cell[item].partition("(")[0]) for item in _CELL_ITEMS])
-    except (KeyError, ValueError):  # absent, or "?"
-        return Snapshot(np.array(positions) / 10)
-    return Snapshot(np.array(positions) / 10, cell_vectors(numbers[:3] / 10, numbers[3:]))
+    return Snapshot(np.array(positions) / 10, _cell(model), names=tuple(atoms[index].name for index in kept))
 
 
 def scan(path: Path) -> Iterator[LazySnapshot]:

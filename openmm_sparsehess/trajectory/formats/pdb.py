@@ -76,8 +76,17 @@ def _parse_atom(path: Path, line: Line) -> tuple[AtomRecord, list[float]]:
             return record, [float(x), float(y), float(z)]
     if not in_columns:
         raise bad_line(path, line, "an atom, with x, y and z in columns 31 to 54")
-    fields = (text[17:21], text[22:26], text[26], text[21], text[72:76], text[76:78], text[16])
-    return AtomRecord(text[12:16], *map(str.strip, fields)), [float(column) for column in columns]
+    atom = AtomRecord(
+        name=text[12:16],  # with its spaces, which tell the element
+        residue=text[17:21].strip(),
+        residue_id=text[22:26].strip(),
+        insertion_code=text[26].strip(),
+        chain=text[21].strip(),
+        segment=text[72:76].strip(),
+        element=text[76:78].strip(),
+        alternate=text[16].strip(),
+    )
+    return atom, [float(column) for column in columns]
 
 
 def _decimals(number: str) -> int:
@@ -110,7 +119,7 @@ def _snapshot(path: Path, model: _Model) -> Snapshot:
             positions = atoms
             if cell is not None and box.shape == cell.shape and np.abs(box - cell).max() < 2e-4 * cell.max():
                 cell = box
-    return Snapshot(positions, cell, model.time)
+    return Snapshot(positions, cell, model.time, tuple(parsed[index][0].name.strip() for index in kept))
 
 
 def scan(path: Path) -> Iterator[LazySnapshot]:

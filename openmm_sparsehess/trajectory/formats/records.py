@@ -40,6 +40,8 @@ class Snapshot:
     positions: np.ndarray
     cell: np.ndarray | None = None
     time: float | None = None
+    names: tuple[str, ...] = ()
+    """The atoms' names, where the format repeats them in every frame."""
 
 
 LazySnapshot = Callable[[], Snapshot]

@@ -189,6 +189,11 @@ class MdtrajFile:
         options = {} if self.extension in _WITH_ATOMS else {"top": topology}
         if self.extension in _ONE_FRAME:
             yield from mdtraj.load(self._plain, **options)
+        elif self.extension == ".arc":  # here `iterload` fails at the end of the file
+            with mdtraj.open(self._plain) as file:
+                while len((frame := file.read(1))[0]):
+                    lengths = None if frame[1] is None else frame[1] / 10
+                    yield mdtraj.Trajectory(frame[0] / 10, None, None, lengths, frame[2])
         else:
             yield from mdtraj.iterload(self._plain, chunk=1, **options)
 

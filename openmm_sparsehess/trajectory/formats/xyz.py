@@ -84,14 +84,13 @@ def _parse_atoms(path: Path, comment: Line, lines: list[Line]) -> tuple[list[str
 
 def _snapshot(path: Path, frame: _Frame) -> Snapshot:
     comment, lines = _split(path, frame)
-    positions = _parse_atoms(path, comment, lines)[1]
+    labels, positions = _parse_atoms(path, comment, lines)
     lattice = _LATTICE.search(comment[1])
     try:
-        return Snapshot(
-            positions, np.array(lattice[1].split(), float).reshape(3, 3) / 10 if lattice else None
-        )
+        cell = np.array(lattice[1].split(), float).reshape(3, 3) / 10 if lattice else None
     except ValueError:
         raise bad_line(path, comment, "a Lattice of nine numbers") from None
+    return Snapshot(positions, cell, names=tuple(labels))
 
 
 def scan(path: Path) -> Iterator[LazySnapshot]:

@@ -1,0 +1,142 @@
+"""Frames on Dask workers, which only compute: they need neither the input nor the output folder."""
+
+import pickle
+import queue
+import signal
+import threading
+import warnings
+from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+import distributed
+import torch
+from threadpoolctl import threadpool_limits
+
+from .. import __version__
+from ..errors import SparseHessError, SparseHessWarning
+from ..potentials import Potential
+from ..potentials.base import default_device
+from ..potentials.plugin import load_plugin
+from ..system import EnergySurface
+from .job import FrameJob, FrameResult, Model
+from .reading import Frame
+
+_POLL_SECONDS = 20
+
+
+class LocalWorker(distributed.WorkerPlugin):
+    """What a worker of `local_cluster` does differently."""
+
+    def setup(self, worker: Any) -> None:
+        worker.http_server.stop()
+        signal.signal(
+            signal.SIGINT, signal.SIG_IGN
+        )  # Ctrl-C is for the caller, which then closes the cluster
+
+
+class _Runner(distributed.WorkerPlugin):
+    """Carries the model to each worker once, also to one that joins later or replaces a dead one."""
+
+    def __init__(self, payload: bytes, device: str | None) -> None:
+        self.payload, self.device, self.version = payload, device, __version__
+
+    def setup(self, worker: Any) -> None:
+        self._threads = worker.state.nthreads
+        self._lock = threading.Lock()
+        self._loaded: tuple[FrameJob, EnergySurface] | None = None
+
+    def run(self, frame: Frame) -> FrameResult:
+        # One frame at a time on all the worker's threads: that needs the memory of one frame only.
+        with self._lock, threadpool_limits(self._threads):
+            torch.set_num_threads(self._threads)
+            job, surface = self._loaded = self._loaded or self._load()
+            return job.run(surface, frame)
+
+    def _load(self) -> tuple[FrameJob, EnergySurface]:
+        if self.version != __version__:
+            raise SparseHessError(f"it has openmm-sparsehess {__version__}, and the client {self.version}")
+        load_plugin()
+        job, model = pickle.loads(self.payload)
+        if isinstance(model.source, Potential):
+            model = replace(model, source=model.source.to(device=self.device or default_device()))
+        return job, model.surface()
+
+
+def _run_frame(runner: str, frame: Frame) -> FrameResult:
+    plugin: Any = distributed.get_worker().plugins[runner]
+    return plugin.run(frame)
+
+
+def _payload(job: FrameJob, model: Model) -> bytes:
+    if isinstance(model.source, Potential):
+        model = replace(model, source=model.source.to(device="cpu"))
+    try:
+        return cloudpickle.dumps((job, model))
+    except Exception as error:
+        raise SparseHessError(
+            f"the model cannot be sent to workers ({error}); define a PythonForce's function in a module "
+            "that they can import, or run without a client"
+        ) from error
+
+
+def run_on_workers(
+    client: distributed.Client,
+    job: FrameJob,
+    model: Model,
+    frames: Iterator[Frame],
+    name: str,
+    device: str | None,
+) -> Generator[FrameResult, None, None]:
+    """Results as they finish. `name` is the same for a rerun, which so replaces what a killed run left."""
+    try:
+        client.register_plugin(_Runner(_payload(job, model), device), name=name)
+    except ImportError as error:
+        raise SparseHessError(f"install openmm-sparsehess on every worker ({error})") from error
+    running: dict[distributed.Future, Frame] = {}
+    finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+    try:
+        while True:
+            # Few frames are in flight, so memory stays flat; yet enough for an adaptive cluster to grow.
+            n_workers = len(client.nthreads())
+            for frame in islice(frames, max(0, 2 * n_workers + 1 - len(running))):
+                future = client.submit(_run_frame, name, frame, pure=False)
+                running[future] = frame
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if n_workers == 0:
+                    warnings.warn("waiting for Dask workers: the cluster has none", SparseHessWarning, 2)
+                continue
+            result = _result(future, running.pop(future))
+            future.release()
+            yield result
+    except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
+        raise SparseHessError(
+            f"lost the Dask scheduler ({error!r}); the finished frames are kept, so run again to resume"
+        ) from error
+    finally:
+        for future in running:
+            future.release()
+        if client.status == "running":
+            with suppress(OSError):
+                client.unregister_worker_plugin(name)
+
+
+def _result(future: distributed.Future, frame: Frame) -> FrameResult:
+    try:
+        return future.result()
+    except distributed.KilledWorker:
+        cause = "the workers that took this frame died, perhaps for lack of memory; try fewer workers"
+        return FrameResult(frame.index, frame.time, error=cause)
+    except CancelledError:
+        raise
+    except Exception as error:  # a frame's own failure is in its result, so this is the worker's
+        raise SparseHessError(f"a worker cannot run the job: {str(error) or repr(error)}") from error
