@@ -11,6 +11,7 @@ from ..errors import SparseHessError
 from .evaluator import plain, read_table
 
 _HYDROGEN = plain(element.hydrogen.mass)
+_ISOTOPES = np.array([2.0141, 3.016])
 _MASS_TOLERANCE = 0.02  # force fields round the masses in different ways
 _LONGEST_BOND_TO_HYDROGEN = 0.145  # nm; the H–H constraint of rigid water is longer
 
@@ -43,10 +44,11 @@ def infer_numbers(system: openmm.System, masses: np.ndarray, constraints: np.nda
     atoms, partners = np.concatenate([pairs, pairs[:, ::-1]]).T
     is_hydrogen = light[atoms] & (np.bincount(atoms, minlength=len(masses))[atoms] == 1)
     hydrogens, restored = atoms[is_hydrogen], masses.copy()
-    np.add.at(restored, partners[is_hydrogen], masses[hydrogens] - _HYDROGEN)
+    is_isotope = np.abs(masses[hydrogens, None] - _ISOTOPES).min(axis=1) < 1e-3  # it took nothing
+    np.add.at(restored, partners[is_hydrogen], np.where(is_isotope, 0.0, masses[hydrogens] - _HYDROGEN))
     undone = _by_mass(restored)
     numbers[hydrogens] = undone[hydrogens] = 1
-    return max(numbers, undone, key=np.count_nonzero)  # deuterium takes nothing from its partner
+    return max(undone, numbers, key=np.count_nonzero)
 
 
 def _by_mass(masses: np.ndarray) -> np.ndarray:

@@ -105,7 +105,21 @@ class Evaluator:
         require_finite(self.name, energy, forces, positions)
         return energy, forces
 
-    def _refusal(self, error: Exception) -> SparseHessError:
+    def require_box(self, box: np.ndarray | None) -> None:
+        """Refuse a box as an evaluation would, without its cost."""
+        if not self.periodic or box is None:
+            return
+        try:
+            openmm.System().setDefaultPeriodicBoxVectors(*box)
+        except openmm.OpenMMException as error:
+            raise self._refusal(error) from error
+        force = self.force
+        if hasattr(force, "getCutoffDistance") and box.diagonal().min() < 2 * plain(
+            force.getCutoffDistance()
+        ):
+            raise self._refusal("the box is less than twice the nonbonded cutoff")
+
+    def _refusal(self, error: object) -> SparseHessError:
         return SparseHessError(
             f"OpenMM cannot evaluate {self.name} on its Reference platform: {error}. "
             "Correct the Force, the box or the positions so that a Context gives its energy"

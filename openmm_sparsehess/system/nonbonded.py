@@ -1,4 +1,4 @@
-"""NonbondedForce: direct space in closed form, reciprocal space by differences."""
+"""NonbondedForce: its pairs and its PME mesh in closed form; plain Ewald sums and LJPME by differences."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,23 +9,18 @@ from openmm import NonbondedForce
 from scipy import sparse
 
 from ..sparsity import Approximation
-from ..sparsity.differences import DifferenceProducts
 from ..sparsity.neighbors import neighbor_pairs
 from ..sparsity.patterns import entry_rows, pair_graph
-from ..sparsity.probing import ERROR_PROBES, ErrorProbes
-from ..sparsity.products import relative
 from .analytic import AnalyticTerm, Interactions
 from .blocks import add, places
 from .chains import Chains
-from .check import Gradient
 from .cropping import surroundings
 from .differenced import DifferencedTerm
 from .evaluator import Evaluator, Setting, plain, read_rows, read_table
+from .mesh import Mesh
 from .pairs import COULOMB, AllPairs, PairLaw
 from .probed import without_matrix
 from .term import Part, Request, Term
-
-_FIRST_RADIUS, _GROWTH = 0.4, 1.3  # the search for a target error, in nm
 
 
 def nonbonded_terms(force: NonbondedForce, setting: Setting, direct: bool, reciprocal: bool) -> list[Term]:
@@ -37,36 +32,84 @@ def nonbonded_terms(force: NonbondedForce, setting: Setting, direct: bool, recip
         evaluator = _halves(force, setting, direct, reciprocal)
         return [DifferencedTerm(evaluator)] if direct or reciprocal else []
     terms: list[Term] = [DirectTerm(force, setting)] if direct else []
-    return [*terms, ReciprocalTerm(force, setting)] if reciprocal else terms
+    if reciprocal:
+        terms.append((MeshTerm if method == force.PME else EwaldTerm)(force, setting))
+    return terms
 
 
 def _halves(force: NonbondedForce, setting: Setting, direct: bool, reciprocal: bool) -> Evaluator:
     evaluator = Evaluator(force, setting, groups=direct + 2 * reciprocal)
+    if direct != reciprocal and force.getNonbondedMethod() in (force.Ewald, force.PME, force.LJPME):
+        evaluator.name += " (direct space)" if direct else " (reciprocal space)"
     evaluator.force.setForceGroup(0)
     evaluator.force.setReciprocalSpaceForceGroup(1)
     return evaluator
 
 
-class ReciprocalTerm(DifferencedTerm):
+class EwaldTerm(DifferencedTerm):
+    """The reciprocal half of a plain Ewald sum."""
+
     def __init__(self, force: NonbondedForce, setting: Setting) -> None:
-        evaluator = _halves(force, setting, direct=False, reciprocal=True)
-        if force.getNonbondedMethod() == force.PME:
-            # The Reference platform lists neighbours even for this half, and that takes most of its time.
-            grid = evaluator.force.getPMEParametersInContext(evaluator.context)
-            evaluator = _halves(force, setting, direct=False, reciprocal=True)
-            evaluator.force.setPMEParameters(*grid)
-            evaluator.force.setUseSwitchingFunction(False)
-            evaluator.force.setCutoffDistance(0.05)
-        evaluator.force.setUseDispersionCorrection(False)
-        evaluator.name += " (reciprocal space)"
-        super().__init__(evaluator)
+        super().__init__(_halves(force, setting, direct=False, reciprocal=True))
         self.cutoff = None
 
     def parts(self, request: Request) -> list[Part]:
-        if request.steering:  # it is smooth and weak beside direct space
-            energy, forces = self.energy_forces(request.positions, request.box)
-            return [without_matrix(self.name, forces, energy, "left out", exact=False)]
-        return super().parts(request)
+        return _left_out(self, request) if request.steering else super().parts(request)
+
+
+class MeshTerm(AnalyticTerm):
+    """The reciprocal half of PME, on the grid that OpenMM's Reference platform chooses."""
+
+    def __init__(self, force: NonbondedForce, setting: Setting) -> None:
+        super().__init__(_halves(force, setting, direct=False, reciprocal=True))
+        own = self.evaluator.force
+        own.setUseDispersionCorrection(False)
+        alpha, *self._shape = own.getPMEParameters()
+        self._alpha = plain(alpha) or _ewald_alpha(own)
+        if not plain(alpha):
+            counts = (
+                2 * self._alpha * setting.default_box.diagonal() / (3 * own.getEwaldErrorTolerance() ** 0.2)
+            )
+            self._shape = np.maximum(np.ceil(counts), 6).astype(int).tolist()
+        # OpenMM lists neighbours even for this half, and that would take most of its time.
+        own.setPMEParameters(self._alpha, *self._shape)
+        own.setUseSwitchingFunction(False)
+        own.setCutoffDistance(0.05)
+
+    @cached_property
+    def _charges(self) -> np.ndarray:
+        return _read(self.evaluator, "Particle", 3)[:, 0]
+
+    def interactions(self, request: Request) -> Sequence[Mesh]:
+        assert request.box is not None
+        return [Mesh(self._charges, self._alpha, self._shape, request.positions, request.box, request.atoms)]
+
+    def parts(self, request: Request) -> list[Part]:
+        return _left_out(self, request) if request.steering else super().parts(request)
+
+    def within(self, request: Request, radius: float | None) -> sparse.bsr_array:
+        pattern = request.recipe(request.atoms, request.box).pattern(request.positions[request.atoms], radius)
+        return self.interactions(request)[0].truncated(request.positions, request.atoms, pattern)
+
+    def farthest(self, request: Request) -> float:
+        assert request.box is not None
+        return float(np.linalg.norm(request.box.diagonal())) / 2
+
+
+def _left_out(term: Term, request: Request) -> list[Part]:
+    """For steering: reciprocal space is smooth, and weak beside direct space."""
+    energy, forces = term.energy_forces(request.positions, request.box)
+    return [without_matrix(term.name, forces, energy, "left out", exact=False)]
+
+
+def _read(evaluator: Evaluator, item: str, width: int) -> np.ndarray:
+    """The table of particles or of exceptions, with the offsets that the global parameters give."""
+    force = evaluator.force
+    table = read_table(force, f"get{item}Parameters", getattr(force, f"getNum{item}s")(), width)
+    values, count = evaluator.setting.values(force), getattr(force, f"getNum{item}ParameterOffsets")()
+    for name, index, *scales in read_rows(force, f"get{item}ParameterOffset", count):
+        table[index, -3:] += values[name] * np.array(scales)
+    return table
 
 
 class DirectTerm(AnalyticTerm):
@@ -74,24 +117,14 @@ class DirectTerm(AnalyticTerm):
 
     def __init__(self, force: NonbondedForce, setting: Setting) -> None:
         super().__init__(_halves(force, setting, direct=True, reciprocal=False))
-        self._setting = setting
         method = force.getNonbondedMethod()
         self.cutoff = None if method == force.NoCutoff else plain(force.getCutoffDistance())
         self.law = PairLaw() if self.cutoff is None else _cutoff_law(force, self.cutoff)
         self._exceptions_periodic = self.periodic and force.getExceptionsUsePeriodicBoundaryConditions()
-        if self.law.alpha:
-            self.name += " (direct space)"
 
     @cached_property
     def _tables(self) -> tuple[AllPairs, list[Chains]]:
-        force = self.evaluator.force
-        particles = read_table(force, "getParticleParameters", force.getNumParticles(), 3)
-        exceptions = read_table(force, "getExceptionParameters", force.getNumExceptions(), 5)
-        values = self._setting.values(force)
-        for table, item in ((particles, "Particle"), (exceptions[:, 2:], "Exception")):
-            count = getattr(force, f"getNum{item}ParameterOffsets")()
-            for name, index, *scales in read_rows(force, f"get{item}ParameterOffset", count):
-                table[index] += values[name] * np.array(scales)
+        particles, exceptions = _read(self.evaluator, "Particle", 3), _read(self.evaluator, "Exception", 5)
         atoms, parameters = exceptions[:, :2].T.astype(np.int64), exceptions[:, 2:].T * [[COULOMB], [1], [1]]
         charges, sigmas, epsilons = particles.T
         excluded = pair_graph(atoms[0], atoms[1], len(particles))
@@ -106,33 +139,14 @@ class DirectTerm(AnalyticTerm):
         pairs = self._tables[0] if self.cutoff is None else self._within(request, self.cutoff)
         return [pairs, *self._exceptions(request)]
 
-    def truncated(self, request: Request, whole: Gradient) -> tuple[sparse.bsr_array, float | None, str]:
+    def within(self, request: Request, radius: float | None) -> sparse.bsr_array:
         """Whole pairs are dropped, with their share of the diagonal, so translation still costs nothing."""
-        positions, atoms = request.positions, request.atoms
-        box = request.box if self.periodic else None
-        exceptions = [chains.hessian(positions, atoms) for chains in self._exceptions(request)]
-        recipe = request.recipe(None, box)
+        recipe = request.recipe(None, request.box if self.periodic else None)
+        chains = [self._listed(request, recipe, radius), *self._exceptions(request)]
+        return add([each.hessian(request.positions, request.atoms) for each in chains])
 
-        def matrix_at(radius: float | None) -> sparse.bsr_array:
-            pairs = self._listed(request, recipe, radius).hessian(positions, atoms)
-            return add([pairs, *(matrix.copy() for matrix in exceptions)])
-
-        if request.steering:
-            return matrix_at(None), None, ""
-        directions, products = ErrorProbes(DifferenceProducts(whole, positions[atoms].ravel(), 1e-6)).first(
-            ERROR_PROBES
-        )
-        radius = None if recipe.target_error is None else _FIRST_RADIUS
-        farthest = self.cutoff or float(np.linalg.norm(np.ptp(positions, axis=0)))
-        while True:
-            matrix = matrix_at(radius)
-            error = relative(products - matrix @ directions, products)
-            size = float(np.linalg.norm(products) / np.linalg.norm(directions) * np.sqrt(len(directions)))
-            if radius is None:
-                return matrix, error * size, ""
-            if error <= (request.recipe(None, box, size).target_error or 0.0) or radius >= farthest:
-                return matrix, error * size, f"the target error needs a radius of {radius:.3g} nm"
-            radius *= _GROWTH
+    def farthest(self, request: Request) -> float:
+        return self.cutoff or float(np.linalg.norm(np.ptp(request.positions, axis=0)))
 
     def _exceptions(self, request: Request) -> list[Chains]:
         box = request.box if self._exceptions_periodic else None
@@ -183,4 +197,8 @@ def _cutoff_law(force: NonbondedForce, cutoff: float) -> PairLaw:
         dielectric = force.getReactionFieldDielectric()
         return replace(law, reaction_field=(dielectric - 1) / (2 * dielectric + 1) / cutoff**3)
     given = plain(force.getPMEParameters()[0]) if force.getNonbondedMethod() == force.PME else 0.0
-    return replace(law, alpha=given or np.sqrt(-np.log(2 * force.getEwaldErrorTolerance())) / cutoff)
+    return replace(law, alpha=given or _ewald_alpha(force))
+
+
+def _ewald_alpha(force: NonbondedForce) -> float:
+    return float(np.sqrt(-np.log(2 * force.getEwaldErrorTolerance())) / plain(force.getCutoffDistance()))

@@ -103,7 +103,7 @@ class EnergySurface:
         check: bool = True,
     ) -> Hessian:
         """As `compute_hessian`. Colourings are kept between calls, and reused while they are valid."""
-        self._require_method(method, pattern)
+        self.require_method(method, pattern)
         request = self._request(positions, box, pattern, progress)
         return self._hessian(replace(request, method=method, check=check), atoms)
 
@@ -187,7 +187,8 @@ class EnergySurface:
         box = self._default_box if box is None else as_box(box)
         return self._sites.place(as_positions(positions, len(self.masses)), box), box
 
-    def _require_method(self, method: Any, pattern: Any) -> None:
+    def require_method(self, method: Any, pattern: Any) -> None:
+        """Raise unless `hessian` can take these two arguments."""
         if not isinstance(method, str) or method not in METHODS:
             raise SparseHessError(f"there is no method {method!r}; choose one of {', '.join(METHODS)}")
         if pattern is not None and method in ("layerwise", "dense"):

@@ -82,6 +82,31 @@ def test_nonbonded_methods_match_openmm(method, switching):
     assert (hessian.stats.terms[0].method == "analytic") == (method != "LJPME")
 
 
+@pytest.mark.parametrize("grid", [(8, 9, 10), (6, 7, 6)])
+def test_a_given_pme_grid_and_a_box_other_than_the_default_are_honoured(grid):
+    force = nonbonded(NonbondedForce.PME)
+    force.setPMEParameters(4.5, *grid)
+    system = system_of(N, force, box=1.1 * BOX)
+    hessian = sh.compute_hessian(system, helix(N) + 0.3, BOX)
+    system.setDefaultPeriodicBoxVectors(*BOX)
+    assert_matches_openmm(hessian, system, helix(N) + 0.3)
+    assert hessian.stats.method == "analytic"
+
+
+def test_a_pair_that_openmms_neighbour_list_misses_raises_no_alarm():
+    """OpenMM 8.6 loses the pair of atoms 3 and 12 at the first of these positions."""
+    force = nonbonded(NonbondedForce.CutoffPeriodic)
+    system = system_of(N, force, box=BOX)
+    hessian = sh.compute_hessian(system, helix(N))
+    assert relative(hessian.matrix.toarray(), differenced(system, helix(N) + 0.3)) < 1e-7
+
+
+def test_a_closed_form_that_disagrees_with_openmm_is_refused(monkeypatch):
+    monkeypatch.setattr("openmm_sparsehess.system.nonbonded.COULOMB", 140.0)
+    with pytest.raises(sh.HessianCheckError, match="differs from OpenMM's force"):
+        sh.compute_hessian(system_of(N, nonbonded(NonbondedForce.NoCutoff)), helix(N))
+
+
 @pytest.mark.parametrize("angle", [np.pi, 3.141593])
 def test_a_straight_angle_has_its_bending_constant(angle):
     force = openmm.HarmonicAngleForce()

@@ -48,7 +48,7 @@ def test_ml_mm_in_periodic_water_matches_openmms_own_forces(mace, dipeptide, for
             context.setPositions(positions + sign * 1e-8 * direction)
             forces.append(context.getState(getForces=True).getForces(asNumpy=True)._value)
         assert relative(hessian.matrix @ direction.ravel(), (forces[0] - forces[1]).ravel() / 2e-8) < 1e-6
-    assert {"analytic", "finite differences (dense)"} < {term.method for term in hessian.stats.terms}
+    assert [term.method for term in hessian.stats.terms].count("analytic") == len(hessian.stats.terms) - 1
     assert len(hessian.constraints) == system.getNumConstraints() and hessian.stats.exact
     assert_matches_openmm(sh.compute_hessian(system, positions, atoms=[30, 8, 4]), system, positions, 1e-6)
 

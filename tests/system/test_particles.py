@@ -44,7 +44,7 @@ def test_a_sites_share_moves_to_its_parents(kind, atoms):
     assert sh.EnergySurface(system).energy_forces(helix(7))[1] == pytest.approx(forces)
 
 
-def water_dimer(field):
+def water_dimer(field, **options):
     topology = app.Topology()
     chain = topology.addChain()
     for _ in range(2):
@@ -56,7 +56,7 @@ def water_dimer(field):
     acceptor = Rotation.from_euler("zy", [-0.9, 0.6]).apply(water)[:, [0, 2, 1]] + [0.28, 0, 0]
     modeller = app.Modeller(topology, np.concatenate([water, acceptor]) * openmm.unit.nanometer)
     modeller.addExtraParticles(field)
-    return field.createSystem(modeller.topology, rigidWater=True), np.array(modeller.positions._value)
+    return field.createSystem(modeller.topology, **options), np.array(modeller.positions._value)
 
 
 @pytest.mark.parametrize("model", ["tip3p.xml", "tip4pew.xml", "tip5p.xml"])
@@ -90,6 +90,11 @@ def test_rigid_water_has_the_modes_of_two_rigid_bodies(force_field, model):
     )
     modes = sh.normal_modes(sh.compute_hessian(system, positions))
     assert modes.eigenvalues == pytest.approx(expected[6:], rel=1e-3)
+
+
+def test_oxygen_that_has_given_away_its_mass_is_not_taken_for_carbon(force_field):
+    system, positions = water_dimer(force_field("tip3p.xml"), rigidWater=False, hydrogenMass=3.0)
+    assert sh.compute_hessian(system, positions).numbers.tolist() == [8, 1, 1] * 2
 
 
 @pytest.fixture(scope="module")

@@ -126,12 +126,19 @@ def test_a_context_without_positions_is_refused():
         sh.compute_hessian(openmm.Context(system_of(2, spring()), openmm.VerletIntegrator(1e-3)))
 
 
-def test_a_box_that_openmm_refuses_is_refused_with_its_reason():
+@pytest.mark.parametrize("n", [1, 5001])
+def test_a_box_that_openmm_refuses_is_refused_with_its_reason(n):
     pairs = openmm.NonbondedForce()
     pairs.setNonbondedMethod(pairs.CutoffPeriodic)
-    pairs.addParticle(0, 0.1, 0.1)
-    with pytest.raises(sh.SparseHessError, match="twice the nonbonded cutoff"):
-        sh.compute_hessian(system_of(1, pairs), helix(1), box=[1, 1, 1])
+    for _ in range(n):
+        pairs.addParticle(0, 0.1, 0.1)
+    system = system_of(n, pairs)
+    for box, reason in (
+        ([1, 1, 1], "twice the nonbonded cutoff"),
+        ([[3, 0, 0], [2, 3, 0], [0, 0, 3]], "reduced"),
+    ):
+        with pytest.raises(sh.SparseHessError, match=reason):
+            sh.compute_hessian(system, helix(n), box, atoms=[0])
 
 
 @pytest.mark.parametrize(
