@@ -65,7 +65,7 @@ class Chart:
         return total
 
     def curvature(self, gradient: np.ndarray) -> sparse.bsr_array:
-        """What the chart adds to the Cartesian Hessian at its centre. It cancels the effect of bond strain."""
+        """What the chart adds to the Hessian at its centre. It cancels the effect of bond strain."""
         laplacian = (self._gather * self._stiffness(gradient)) @ self._difference
         return sparse.bsr_array(sparse.kron(laplacian, np.eye(3), format="bsr"), blocksize=(3, 3))
 

@@ -119,8 +119,8 @@ class Landscape:
         if self._precise.dtype == "float32":
             return "the model computes in float32, whose rounding is this large; raise the tolerance"
         return (
-            "they are noisy or jump here, as at a cutoff with no switching function or in a loosely converged "
-            "quantum calculation; raise the tolerance, or make the potential smooth"
+            "they are noisy or jump here, as at a cutoff with no switching function or in a loosely "
+            "converged quantum calculation; raise the tolerance, or make the potential smooth"
         )
 
     def _evaluate(self, positions: np.ndarray) -> Point:

@@ -156,5 +156,6 @@ class Newton:
             raise Stop(
                 "collapsed",
                 f"{name_pairs(numbers, pairs)} fell onto each other, into a hole of the potential, and the "
-                "structure returned is an earlier one; relax clashes with a force field first, or change the model",
+                "structure returned is an earlier one; relax clashes with a force field first, "
+                "or change the model",
             )
