@@ -54,7 +54,7 @@ class Potential:
         weight = next(iter(() if model is None else model.parameters()), torch.empty(0, dtype=torch.float64))
         self.dtype = "float64" if weight.dtype == torch.float64 else "float32"
         self.device = weight.device
-        if model is not None and self.dtype == "float64":  # some libraries leave buffers in float32
+        if self.model is not None and self.dtype == "float64":  # some libraries leave buffers in float32
             self.model.double()
 
     def _bind(self, graph: Graph) -> EnergyFunction:
@@ -106,7 +106,7 @@ class Potential:
     def fingerprint(self) -> str:
         """Equal for equal weights, settings and precision, in any process and on any device."""
         plain = {k: v for k, v in self.__getstate__().items() if k not in ("model", "device", "name")}
-        return digest(self.model, type(self).__name__, sorted(plain.items()))
+        return digest(self.model, type(self).__name__, plain)
 
     def to(self, dtype: Any = None, device: Any = None) -> Self:
         """The same model in another precision ("float32" or "float64") or on another device."""
@@ -213,14 +213,14 @@ class Potential:
         numbers, positions = self._probe()
         converted = self._upstream(numbers, positions, None, network)
         reference = self._upstream_energy_forces(numbers, positions, None)
-        error = mismatch(self._differentiate(converted, positions), reference, self.length_unit)
-        if not error <= _CONVERSION_TOLERANCE:
-            return f"the converted weights miss its energy or forces by {error:.1e} (relative)"
+        miss = mismatch(self._differentiate(converted, positions), reference, self.length_unit)
+        if not miss <= _CONVERSION_TOLERANCE:
+            return f"the converted weights miss its energy or forces by {miss:.1e} (relative)"
         return network
 
     def _probe(self) -> tuple[np.ndarray, np.ndarray]:
         assert self.cutoff is not None
-        common = [z for z in (1, 6, 7, 8, 16, 9, 17) if z in self.elements] or list(self.elements)
+        common = sorted({1, 6, 7, 8, 9, 16, 17}.intersection(self.elements)) or self.elements
         return np.resize(common, 16), probe_positions(16, self.cutoff)
 
     def _upstream(

@@ -36,7 +36,7 @@ class ChgnetPotential(Potential):
         short = short[torch.argsort(center[short], stable=True)]
         one, two = edge_pairs(center[short])
         one, two = short[torch.cat([one, two])], short[torch.cat([two, one])]
-        fixed = {
+        fixed: dict[str, Any] = {
             "atomic_numbers": graph.numbers,
             "batched_atom_graph": torch.stack([center, neighbor], dim=1),
             "batched_bond_graph": torch.stack([center[one], bond_of[one], bond_of[two]], dim=1),

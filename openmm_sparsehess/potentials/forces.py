@@ -107,7 +107,7 @@ def build_system(
             )
         system.setDefaultPeriodicBoxVectors(*topology.getPeriodicBoxVectors())
 
-    key = digest(None, potential.fingerprint, str(potential.device), numbers.tolist())[:20]
+    key = digest(None, potential.fingerprint, str(potential.device), numbers)[:20]
     plugin = load_plugin() if kind == "auto" and potential.has_layerwise else None
     if plugin is None:
         force = openmm.PythonForce(SparseHessFunction(potential, numbers, bool(periodic)))

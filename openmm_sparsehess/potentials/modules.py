@@ -4,15 +4,18 @@ import contextlib
 import copy
 import hashlib
 import importlib
+import numbers
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from ..errors import SparseHessError
 
-_BOOKKEEPING = {"training", "dim_size", "extra_energy"}  # attributes that change when a model runs
+# What every module has, and what changes when a model runs.
+_BOOKKEEPING = {*vars(nn.Module()), "dim_size", "extra_energy", "feature_dict"}
 
 
 def import_library(name: str, extra: str) -> ModuleType:
@@ -42,7 +45,7 @@ def linears(module: nn.Module) -> list[Any]:
     return [child for child in module.children() if class_name(child) == "Linear"]
 
 
-def private_copy(model: nn.Module) -> nn.Module:
+def private_copy(model: nn.Module) -> Any:
     """A frozen copy in evaluation mode, without `torch.compile`, which allows no second derivative."""
     memo: dict[int, Any] = {}
     for module in reversed(list(model.modules())):
@@ -61,15 +64,27 @@ def private_copy(model: nn.Module) -> nn.Module:
 
 
 def digest(model: nn.Module | None, *settings: object) -> str:
-    """A hash of the settings, and of the model's structure, plain attributes and weights."""
-    hasher = hashlib.sha256(repr(settings).encode())
-    for path, module in model.named_modules() if model is not None else ():
-        hasher.update(f"{path} {class_name(module)}".encode())
-        for name, value in sorted({**vars(module), **module._buffers, **module._parameters}.items()):
-            if name in _BOOKKEEPING:
-                continue
-            if isinstance(value, torch.Tensor):
-                hasher.update(value.detach().cpu().contiguous().numpy().data.tobytes())
-            elif isinstance(value, bool | int | float | str):
-                hasher.update(f"{name}={value!r}".encode())
+    """A hash of the settings, and of the model's structure, attributes and weights."""
+    hasher = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, torch.Tensor):
+            value = value.detach().cpu().numpy()
+        if isinstance(value, np.ndarray):
+            hasher.update(np.ascontiguousarray(value).tobytes())
+        elif isinstance(value, dict):
+            add(sorted(value.items(), key=lambda item: str(item[0])))
+        elif isinstance(value, list | tuple):
+            for item in ("[", *iter(value), "]"):  # e3nn's tuples have no length
+                add(item)
+        elif isinstance(value, numbers.Number | str):
+            hasher.update(repr(value).encode())
+        else:  # its repr may hold an address
+            hasher.update(getattr(value, "__name__", type(value).__name__).encode())
+
+    add(settings)
+    for path, module in sorted(model.named_modules() if model is not None else (), key=lambda item: item[0]):
+        generated = isinstance(module, torch.jit.ScriptModule | torch.fx.GraphModule)
+        attributes = {**({} if generated else vars(module)), **module._buffers, **module._parameters}
+        add([path, class_name(module), {k: v for k, v in attributes.items() if k not in _BOOKKEEPING}])
     return hasher.hexdigest()

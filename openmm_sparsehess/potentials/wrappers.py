@@ -36,8 +36,8 @@ def core_of(module: Any) -> Any:
 
 
 def recognize_wrapper(module: Any, periodic: bool) -> Recognized | None:
-    tensors = dict(_tensors_around(module))
     try:
+        tensors = dict(_tensors_around(module))
         potential = _potential(core_of(module), tensors)
     except (NotCovered, AttributeError, RuntimeError):  # a traced module keeps no settings
         return None

@@ -68,7 +68,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("structure", nargs="?", type=Path, default=PEPTIDE, help="any file that ASE reads")
     parser.add_argument("--channels", type=int, default=4)
-    parser.add_argument("--cutoff", type=float, default=5.0, help="in Å")
+    parser.add_argument("--cutoff", type=float, default=4.0, help="in Å")
     parser.add_argument("-o", "--output", type=Path, default=ROOT / "benchmark-output")
     arguments = parser.parse_args()
     if not arguments.structure.is_file():

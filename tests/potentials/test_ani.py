@@ -33,7 +33,9 @@ def test_ani_converts_exactly(settings, dtype, box, device):
 
 def test_only_active_members_count():
     model = ani_model(members=3).double()
+    whole = sh.load_potential(model)
     model.set_active_members([0, 2])
+    assert sh.load_potential(model).fingerprint != whole.fingerprint
     assert_layerwise(sh.load_potential(model), ani_derivatives(model))
 
 

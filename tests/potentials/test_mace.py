@@ -45,7 +45,7 @@ def test_compute_hessian_matches_maces_own(model, numbers, positions, box):
 
 def test_reach_is_one_hop_for_each_interaction(model):
     potential = pickle.loads(pickle.dumps(sh.load_potential(model)))
-    assert potential.hops == 2
+    assert (potential.hops, potential.fingerprint) == (2, sh.load_potential(model).fingerprint)
     assert_reach(potential)
 
 

@@ -107,9 +107,9 @@ OTHERS = {
 def test_architecture_gives_its_librarys_hessian_and_knows_its_reach(name):
     architecture, settings, hops = OTHERS[name]
     model = matgl_model(architecture, **settings).double()
+    reference = matgl_derivatives(model, box=THIN_BOX)
     potential = pickle.loads(pickle.dumps(sh.load_potential(model)))
     assert potential.hops == hops
-    reference = matgl_derivatives(model, box=THIN_BOX)
     assert_agree(through_adapter(potential, NUMBERS, POSITIONS, THIN_BOX), reference, 1e-9)
     assert_reach(potential)
 
