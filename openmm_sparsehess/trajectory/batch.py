@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import openmm
+from openmm import app, unit
 
 from ..errors import SparseHessError, SparseHessWarning
 from ..hessian import Hessian
@@ -133,6 +134,15 @@ def check_fit(system: openmm.System, trajectory: Trajectory) -> None:
             "make them the same atoms with --select (--atoms moves a part of the System; virtual sites need "
             "Trajectory(for_system=True))"
         )
+    for atom in trajectory.topology.atoms():
+        if atom.element is app.element.hydrogen and system.getParticleMass(atom.index) > 7 * unit.dalton:
+            warnings.warn(
+                f"atom {atom.index} ({atom.name}) is a hydrogen in the file, but has a mass of "
+                f"{system.getParticleMass(atom.index)} in the System; are the atoms in the same order?",
+                SparseHessWarning,
+                stacklevel=3,
+            )
+            break
     if trajectory.periodic and not periodic:
         raise SparseHessError("the System is not periodic; leave out --periodic, or build it with a box")
     if periodic and not trajectory.periodic and trajectory.has_cell:

@@ -28,8 +28,8 @@ def local_cluster(n_workers: int) -> Iterator[Any]:
     distributed = _distributed()
     from .workers import LocalWorker
 
-    with (
-        distributed.LocalCluster(
+    try:
+        cluster = distributed.LocalCluster(
             n_workers=whole(n_workers, "the number of workers"),
             threads_per_worker=max(1, torch.get_num_threads() // n_workers),
             host="127.0.0.1",
@@ -37,9 +37,12 @@ def local_cluster(n_workers: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             memory_limit=0,  # Dask would pause a worker for good over memory that it cannot spill
             silence_logs=logging.CRITICAL,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+        )
+    except RuntimeError as error:
+        raise SparseHessError(
+            f"cannot start workers ({error}); a script must start them under `if __name__ == '__main__':`"
+        ) from error
+    with cluster, distributed.Client(cluster, set_as_default=False) as client:
         # Even with no dashboard, Dask serves its logs and metrics over HTTP.
         client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.http_server.stop())
         client.register_plugin(LocalWorker())

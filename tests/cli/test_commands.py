@@ -107,6 +107,16 @@ def test_a_system_and_a_partial_hessian(run):
     np.testing.assert_allclose(sh.Hessian.load("h.npz").matrix.toarray(), expected, atol=1e-6)
 
 
+def test_a_file_in_another_order_than_the_system_gives_a_warning(run, tmp_path):
+    frame = glycine_frames(1)
+    rows = [
+        f"{atom.element.symbol} {' '.join(map(str, 10 * frame.xyz[0, atom.index]))}"
+        for atom in frame.top.atoms
+    ]
+    (tmp_path / "reversed.xyz").write_text("\n".join(["10", "", *rows[::-1], ""]))
+    assert "in the same order" in run("hessian reversed.xyz --system springs.xml -o h.npz")[2]
+
+
 def test_element_masses_undo_repartitioning(run, tmp_path):
     system = springs(sh.read_structure("gly.pdb").topology)
     for heavy, hydrogen in ((0, 1), (0, 2), (3, 4), (3, 5), (8, 9)):
