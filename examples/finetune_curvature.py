@@ -13,7 +13,7 @@ import openmm_sparsehess as sh
 
 TRAINING = "C2H6 C3H8 CH3OH CH3OCH3 CH3CHO HCOOH HCOOCH3 H3CNH2 C2H6NH CH3CONH2 CH3SH C2H4".split()  # noqa: SIM905
 HELD_OUT = ["CH3CH2OH", "CH3COCH3", "CH3CH2NH2", "CH3COOH"]
-N_SEEDS, N_STEPS = 8, 40
+N_SEEDS, N_STEPS = 8, 96
 
 warnings.simplefilter("ignore", sh.SparseHessWarning)  # imaginary modes: these are not the models' minima
 xtb, student = sh.load_potential("xtb"), sh.load_potential("default", device="cpu")
@@ -64,8 +64,8 @@ all_seeds, all_labels = np.vstack(seeds), torch.vstack(labels)
 energy, x = as_batch(training)
 
 before = held_out_error()
-optimizer = torch.optim.Adam(student.model.requires_grad_().parameters(), lr=1e-3)
-schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=N_STEPS)
+optimizer = torch.optim.Adam(student.model.requires_grad_().parameters(), lr=5e-4)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_STEPS)
 for step in range(N_STEPS):
     column = [step % N_SEEDS]
     optimizer.zero_grad()

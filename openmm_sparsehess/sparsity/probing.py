@@ -79,13 +79,13 @@ class ErrorProbes:
         directions, results = self.first(count)
         return relative(results - recovered.scipy @ directions, results)
 
-    def noise(self, recovered: Recovered) -> float:
+    def noise(self, recovered: Recovered, sample: int = 0) -> float:
         """The error that rounding and differencing alone would give.
 
         H·(S·w) = (H·S)·w holds whatever the pattern, so any difference between the two is noise.
         """
         coloring = recovered.coloring
-        weights = random_directions(coloring.n_hvps, 1, seed=2)
+        weights = random_directions(coloring.n_hvps, 1, seed=2 + sample)
         direction = weights.reshape(-1, 3)[coloring.colors].reshape(-1, 1)
         combined = recovered.compressed.detach().cpu().double().numpy() @ weights
         noise = relative(multiply_numpy(self.products, direction) - combined, self.first(1)[1])
@@ -109,8 +109,14 @@ class ErrorProbes:
         return max(self.noise(recovered), self.asymmetry(recovered))
 
     def finds_missing_blocks(self, recovered: Recovered) -> bool:
-        error = self.error(recovered, count=1)
-        return error > 10 * torch.finfo(self.products.dtype).eps and error > 10 * self.floor(recovered)
+        """Whether the error is ten times what anything but the pattern can explain."""
+        if recovered.coloring.pattern.nnz == len(self.products.positions) ** 2:
+            return False
+        bound = self.error(recovered, count=1) / 10
+        if bound <= torch.finfo(self.products.dtype).eps or bound <= self.floor(recovered):
+            return False
+        # With few atoms, one sample of the noise can be small by chance.
+        return all(bound > self.noise(recovered, sample) for sample in range(1, ERROR_PROBES))
 
 
 def _require_room(n_atoms: int, n_hvps: int, n_blocks: int, dtype: torch.dtype) -> None:

@@ -55,6 +55,16 @@ def test_each_probe_costs_two_calls_and_a_reused_buffer_is_safe():
     assert len(calls) == 2 * stats.n_hvps < 2 * 48
 
 
+@pytest.mark.parametrize("n_atoms", [2, 3])
+def test_one_stiff_bond_raises_no_false_alarm(n_atoms):
+    gradient = gradient_function(lambda x: 1e5 * ((x[:3] - x[3:6]).norm() - 0.074) ** 2)
+    pattern, rng = np.eye(n_atoms, dtype=bool), np.random.default_rng(0)
+    pattern[0, 1] = True
+    for bond in rng.normal(size=(60, 3)):
+        x = np.concatenate([[0, 0, 0], 0.074 * bond / np.linalg.norm(bond), [1, 1, 1]])[: 3 * n_atoms]
+        assert sh.finite_difference_hessian(gradient, x, pattern, step=1e-5)[1].exact
+
+
 def test_forces_that_derive_from_no_energy_are_noticed():
     with pytest.warns(sh.SparseHessWarning, match="not the gradient of an energy"):
         _, stats = sh.finite_difference_hessian(lambda x: GRADIENT(x) + np.roll(x, 1), X, PATTERN)
