@@ -88,7 +88,7 @@ class Trajectory:
         self._all = FileTopology(table, first)
         self._links = self._all.links()
         self._molecule = molecule_labels(self._n_file_atoms, self._links)
-        self._warned_of_bonds = False
+        self._warned: set[str] = set()
 
         self.atoms = np.arange(self._n_file_atoms) if select is None else self._all.select(select)
         """The kept atoms' indices in the file."""
@@ -177,20 +177,31 @@ class Trajectory:
         self._warn_of_long_bonds(index, positions, box)
         positions = positions[self.atoms]
         if cell is not None and not self.periodic:
-            positions = gather(positions, self._molecule[self.atoms], reduced(cell))
+            apart, positions = positions, gather(positions, self._molecule[self.atoms], reduced(cell))
+            if np.abs(positions - apart).max() > 1e-6:
+                self._warn_once(
+                    index,
+                    "moved",
+                    "molecules that the cell had parted were moved to their nearest images; "
+                    "--as-is leaves them where they are",
+                )
         return Frame(index, positions, box, snapshot.time)
 
     def _warn_of_long_bonds(self, index: int, positions: np.ndarray, box: np.ndarray | None) -> None:
         long = self._own_bonds[bond_lengths(positions, self._own_bonds, box) > LONGEST_BOND]
-        if len(long) and not self._warned_of_bonds:
-            self._warned_of_bonds = True
-            warnings.warn(
-                f"{self.path.name}: in frame {index}, {len(long)} bonds are longer than {LONGEST_BOND} nm, "
-                f"the first at {self._all.describe(long[0, 0])}; the molecule is split across a box that the "
-                "file does not give, or the topology lists the atoms in another order",
-                SparseHessWarning,
-                stacklevel=2,
+        if len(long):
+            self._warn_once(
+                index,
+                "bonds",
+                f"{len(long)} bonds are longer than {LONGEST_BOND} nm, the first at "
+                f"{self._all.describe(long[0, 0])}; the molecule is split across a box that the file "
+                "does not give, or the topology lists the atoms in another order",
             )
+
+    def _warn_once(self, index: int, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(f"{self.path.name}: in frame {index}, {message}", SparseHessWarning, stacklevel=1)
 
     def indices_of(self, selection: str) -> np.ndarray:
         """Where the atoms of a selection, written for the whole file, stand among the kept atoms."""
@@ -232,9 +243,9 @@ class Trajectory:
 
     def single_frame(self, index: int | None = None) -> Frame:
         """That frame. With no index the first, and a warning if there are more."""
-        if index is None and (count := self.count(limit=1001)) > 1:
+        if index is None and (count := self.count(limit=101)) > 1:
             warnings.warn(
-                f"{self.path.name} holds {'over 1000' if count > 1000 else count} frames or models, and only "
+                f"{self.path.name} holds {'over 100' if count > 100 else count} frames or models, and only "
                 "the first is used; choose one with --frame, or use `sparsehess trajectory`",
                 SparseHessWarning,
                 stacklevel=2,

@@ -26,7 +26,7 @@ _SAMPLE_SECONDS = 0.1
 class Run:
     seconds: float
     frames_per_minute: float
-    """From the end of the first tenth of the frames to the end of the last, so without start-up."""
+    """Counted from the moment when each worker has finished one frame, so without start-up."""
     main_peak: float
     total_peak: float
     """Resident bytes, sampled; the total adds the workers'."""
@@ -44,7 +44,7 @@ def write_trajectory(folder: Path, n_frames: int) -> Path:
     return path
 
 
-def measure(trajectory: Path, options: list[str]) -> Run:
+def measure(trajectory: Path, options: list[str], n_workers: int) -> Run:
     with tempfile.TemporaryDirectory(dir=trajectory.parent) as output:
         command = ["trajectory", str(trajectory), "--top", str(trajectory.with_name("villin.pdb")), "-q"]
         start, main_peak, total_peak = time.perf_counter(), 0, 0
@@ -62,7 +62,7 @@ def measure(trajectory: Path, options: list[str]) -> Run:
             sys.exit(f"sparsehess trajectory {' '.join(options)} ended with status {process.returncode}")
         files = [path.stat() for path in Path(output).glob("*/*.npz")]
     ends = np.sort([file.st_mtime for file in files])
-    ends = ends[len(ends) // 10 :]
+    ends = ends[n_workers - 1 :]
     rate = 60 * (len(ends) - 1) / (ends[-1] - ends[0])
     return Run(seconds, rate, main_peak, total_peak, float(np.mean([file.st_size for file in files])))
 
@@ -70,7 +70,7 @@ def measure(trajectory: Path, options: list[str]) -> Run:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--frames", type=int, default=20, help="of the short run; the long one has ten times more"
+        "--frames", type=int, default=12, help="of the short run; the long one has ten times more"
     )
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
@@ -88,7 +88,10 @@ def main() -> None:
     OUTPUT.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=OUTPUT) as scratch:
         files = {count: write_trajectory(Path(scratch), count) for count in (short, long)}
-        runs = {case: measure(files[case[2]], outputs[case[0]] + places[case[1]]) for case in cases}
+        runs = {
+            case: measure(files[case[2]], outputs[case[0]] + places[case[1]], arguments.workers)
+            for case in cases
+        }
     for (output, place, count), run in runs.items():
         fastest = max(runs[output, other, count].frames_per_minute for other in places)
         lines.append(

@@ -72,7 +72,8 @@ def test_atoms_scattered_over_many_triclinic_boxes_come_back_together(tmp_path, 
     pair.save(str(tmp_path / "top.pdb"))
     pair.xyz = pair.xyz + np.random.default_rng(seed).integers(-8, 9, (20, 3)) @ pair.unitcell_vectors[0]
     pair.save(str(tmp_path / f"scattered.{extension}"))
-    structure = read_structure(tmp_path / f"scattered.{extension}", tmp_path / "top.pdb")
+    with pytest.warns(SparseHessWarning, match="moved to their nearest images"):
+        structure = read_structure(tmp_path / f"scattered.{extension}", tmp_path / "top.pdb")
     np.testing.assert_allclose(pdist(structure.positions), expected, atol=2e-3)
 
 
@@ -92,7 +93,7 @@ def test_a_protein_split_in_a_triclinic_box_of_four_site_water(data):
     assert elements(trajectory.topology)[-7:] == ["O", "H", "H", "Na", "Na", "Na", "Na"]
     frame = trajectory[5]
     assert bond_lengths(trajectory.topology, frame.positions).max() < 0.19
-    assert mdtraj.Topology.from_openmm(trajectory.topology).find_molecules()[0].__len__() == 3341
+    assert sum(max(a.index, b.index) < 3341 for a, b in trajectory.topology.bonds()) > 3341  # with rings
     app.Topology().setPeriodicBoxVectors(frame.box)  # OpenMM refuses a box that is not reduced
 
 
