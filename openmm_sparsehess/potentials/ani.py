@@ -55,7 +55,7 @@ def load(source: str | None = None) -> AniPotential:
     """From a folder in NeuroChem's format, or else from torchani's hub."""
     if source is not None and not Path(source).expanduser().is_dir():
         raise SparseHessError(f"{source} is not a folder; give the one that holds ani-2x_8x")
-    torchani = import_library("torchani", "ani")
+    torchani = import_library("torchani", "torchani")
     try:
         model = torchani.models.ANI2x() if source is None else _read_ensemble(Path(source).expanduser())
     except Exception as error:  # the hub, the file system and torchani each raise their own kinds

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import openmm
 import torch
-from openmm.app import Element, Topology
+from openmm.app import Topology
 from torch import Tensor, nn
 
 from ..errors import SparseHessError
@@ -18,9 +18,10 @@ from ..sparsity.neighbors import neighbor_pairs
 from ..stats import Progress
 from ..units import ANGSTROM, EV, as_box, as_positions
 from .conversion import OTHER_ARCHITECTURE, NotCovered, mismatch
+from .elements import species_of
 from .forces import build_system
-from .graph import EnergyFunction, Graph, probe_positions
-from .modules import digest, private_copy
+from .graph import EnergyFunction, Graph, bind_network, build_graph, differentiate, probe_positions
+from .modules import as_device, as_dtype, digest, private_copy
 
 _CONVERSION_TOLERANCE = 1e-6  # Warp kernels round 1/3 to float32, which costs up to 1e-7 in float64
 _CACHES = ("fingerprint", "_conversion", "_engine", "_twins")
@@ -110,7 +111,7 @@ class Potential:
 
     def to(self, dtype: Any = None, device: Any = None) -> Self:
         """The same model in another precision ("float32" or "float64") or on another device."""
-        key = _as_dtype(dtype or self.dtype), _as_device(self.device if device is None else device)
+        key = as_dtype(dtype or self.dtype), as_device(self.device if device is None else device)
         if self.model is None or key == (self.dtype, self.device):
             return self
         if key not in self._twins:
@@ -141,7 +142,12 @@ class Potential:
         numbers = np.array(
             [atom.element.atomic_number if atom.element else 0 for atom in atoms], dtype=np.int64
         )
-        self._species(numbers, [f" ({a.name} of {a.residue.name}{a.residue.id})" for a in atoms])
+        species_of(
+            numbers,
+            self.elements,
+            self.name,
+            [f" ({a.name} of {a.residue.name}{a.residue.id})" for a in atoms],
+        )
         return build_system(self, topology, numbers, periodic, force)
 
     def energy_function(self, numbers: Any, positions: Any, box: Any = None) -> EnergyFunction | None:
@@ -213,7 +219,7 @@ class Potential:
         numbers, positions = self._probe()
         converted = self._upstream(numbers, positions, None, network)
         reference = self._upstream_energy_forces(numbers, positions, None)
-        miss = mismatch(self._differentiate(converted, positions), reference, self.length_unit)
+        miss = mismatch(differentiate(converted, positions), reference, self.length_unit)
         if not miss <= _CONVERSION_TOLERANCE:
             return f"the converted weights miss its energy or forces by {miss:.1e} (relative)"
         return network
@@ -227,7 +233,11 @@ class Potential:
         self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None, network: Model | None = None
     ) -> EnergyFunction:
         origin = positions if self.hops is not None else np.zeros_like(positions)
-        graph = self._graph(numbers, positions, box, origin)
+        assert self.cutoff is not None
+        species = species_of(numbers, self.elements, self.name)
+        pairs = neighbor_pairs(positions, self.cutoff, box)
+        like = torch.empty(0, dtype=self.torch_dtype, device=self.device)
+        graph = build_graph(numbers, species, pairs, positions - origin, box, self.length_unit, like)
         energy = self._bind(graph) if network is None else bind_network(network, graph)
         flat_origin = torch.as_tensor(origin.ravel())
 
@@ -245,40 +255,7 @@ class Potential:
     def _upstream_energy_forces(
         self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None
     ) -> tuple[float, np.ndarray]:
-        return self._differentiate(self._upstream(numbers, positions, box), positions)
-
-    @staticmethod
-    def _differentiate(function: EnergyFunction, positions: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            x = torch.tensor(positions.ravel(), requires_grad=True)
-            energy = function(x)
-            (gradient,) = torch.autograd.grad(energy, x, materialize_grads=True)
-        return energy.item(), -gradient.numpy().reshape(-1, 3)
-
-    def _graph(
-        self, numbers: np.ndarray, positions: np.ndarray, box: np.ndarray | None, origin: np.ndarray
-    ) -> Graph:
-        assert self.cutoff is not None
-        pairs = neighbor_pairs(positions, self.cutoff, box)
-        moved = positions - origin
-        offsets = pairs.vectors - (moved[pairs.second] - moved[pairs.first])
-
-        def index(array: np.ndarray) -> Tensor:
-            return torch.tensor(array, dtype=torch.long, device=self.device)
-
-        def length(array: np.ndarray) -> Tensor:
-            return torch.tensor(array / self.length_unit, dtype=self.torch_dtype, device=self.device)
-
-        return Graph(
-            numbers=index(numbers),
-            species=index(self._species(numbers)),
-            first=index(pairs.first),
-            second=index(pairs.second),
-            offsets=length(offsets),
-            images=index(pairs.shifts),
-            lengths=length(np.linalg.norm(pairs.vectors, axis=1)),
-            box=None if box is None else length(box),
-        )
+        return differentiate(self._upstream(numbers, positions, box), positions)
 
     def _in_model_units(
         self, positions: np.ndarray, box: np.ndarray | None
@@ -290,7 +267,7 @@ class Potential:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         numbers = np.asarray(numbers, dtype=np.int64)
         positions, box = as_positions(positions, len(numbers)), as_box(box)
-        self._species(numbers)
+        species_of(numbers, self.elements, self.name)
         if self.neighbor_cap is not None and self.cutoff is not None:
             n_pairs = len(neighbor_pairs(positions, self.cutoff, box).first)
             needed = 1 + -(-2 * n_pairs // len(numbers))
@@ -301,49 +278,6 @@ class Potential:
                 )
         return numbers, positions, box
 
-    def _species(self, numbers: np.ndarray, labels: list[str] | None = None) -> np.ndarray:
-        """Indices into `elements`."""
-        elements = np.array(self.elements)
-        order = np.argsort(elements)
-        species = order[np.searchsorted(elements, numbers, sorter=order).clip(max=len(order) - 1)]
-        for atom in np.flatnonzero(elements[species] != numbers)[:1]:
-            element = "has no element" if numbers[atom] == 0 else f"is {_symbol(numbers[atom])}"
-            covered = (
-                " ".join(map(_symbol, self.elements)) if len(order) <= 20 else f"{len(order)} other elements"
-            )
-            raise SparseHessError(
-                f"atom {atom}{labels[atom] if labels else ''} {element}, but {self.name} covers {covered}; "
-                "leave it out with --select, or use another model"
-            )
-        return species
-
-
-def bind_network(network: Model, graph: Graph) -> EnergyFunction:
-    """The energy of one of our own modules."""
-    return lambda positions: network(graph.species, graph.first, graph.second, graph.vectors(positions)).sum()
-
 
 def default_device() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
-
-
-def _symbol(number: int) -> str:
-    try:
-        return Element.getByAtomicNumber(int(number)).symbol
-    except KeyError:
-        return f"element {number}"
-
-
-def _as_dtype(dtype: Any) -> str:
-    for name in ("float32", "float64"):
-        if str(dtype) in (name, f"torch.{name}", str(getattr(np, name))):
-            return name
-    raise SparseHessError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
-
-
-def _as_device(device: Any) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise SparseHessError(f"cannot use the device {device!r} ({reason}); try 'cpu'") from error

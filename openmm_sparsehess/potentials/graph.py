@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..layerwise.weights import Model
+from ..sparsity.neighbors import Pairs
+
 EnergyFunction = Callable[[Tensor], Tensor]
 
 
@@ -49,6 +52,49 @@ class Graph(NamedTuple):
         """The edges picked by a mask or by indices."""
         fields = ("first", "second", "offsets", "images", "lengths")
         return self._replace(**{name: getattr(self, name)[edges] for name in fields})
+
+
+def build_graph(
+    numbers: np.ndarray,
+    species: np.ndarray,
+    pairs: Pairs,
+    given: np.ndarray,
+    box: np.ndarray | None,
+    length_unit: float,
+    like: Tensor,
+) -> Graph:
+    """`given` is what the model will get as positions at the reference geometry. Lengths arrive in nm."""
+
+    def index(array: np.ndarray) -> Tensor:
+        return like.new_tensor(array, dtype=torch.long)
+
+    def length(array: np.ndarray) -> Tensor:
+        return like.new_tensor(array / length_unit)
+
+    return Graph(
+        numbers=index(numbers),
+        species=index(species),
+        first=index(pairs.first),
+        second=index(pairs.second),
+        offsets=length(pairs.vectors - (given[pairs.second] - given[pairs.first])),
+        images=index(pairs.shifts),
+        lengths=length(np.linalg.norm(pairs.vectors, axis=1)),
+        box=None if box is None else length(box),
+    )
+
+
+def bind_network(network: Model, graph: Graph) -> EnergyFunction:
+    """The energy of one of our own modules."""
+    return lambda positions: network(graph.species, graph.first, graph.second, graph.vectors(positions)).sum()
+
+
+def differentiate(function: EnergyFunction, positions: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy and the (N, 3) forces."""
+    with torch.enable_grad():
+        x = torch.tensor(positions.ravel(), requires_grad=True)
+        energy = function(x)
+        (gradient,) = torch.autograd.grad(energy, x, materialize_grads=True)
+    return energy.item(), -gradient.numpy().reshape(-1, 3)
 
 
 def probe_positions(n_atoms: int, cutoff: float, cluster: int = 16) -> np.ndarray:

@@ -90,7 +90,7 @@ def load(
     """From a file, which is a pickle and can run code, or from MACE's hub."""
     path, name = Path(source).expanduser(), source.lower().removeprefix("mace-")
     with contextlib.redirect_stdout(sys.stderr):
-        hub = import_library("mace.calculators.foundations_models", "mace")
+        hub = import_library("mace.calculators.foundations_models", "mace-torch")
         names = [*_OFF23, "omol", *hub.mace_mp_urls]
         if not path.is_file() and name not in names:
             raise SparseHessError(f"{source} is neither a file nor one of the names {', '.join(names)}")

@@ -18,13 +18,13 @@ from ..errors import SparseHessError
 _BOOKKEEPING = {*vars(nn.Module()), "dim_size", "extra_energy", "feature_dict"}
 
 
-def import_library(name: str, extra: str) -> ModuleType:
-    """Import a model library, or say which extra of this package installs it."""
+def import_library(name: str, package: str) -> ModuleType:
+    """Import a model library, or say which package installs it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise SparseHessError(
-            f"cannot import {name} ({error}); install it with: pip install 'openmm-sparsehess[{extra}]'"
+            f"cannot import {name} ({error}); install it with: pip install {package}"
         ) from error
 
 
@@ -88,3 +88,18 @@ def digest(model: nn.Module | None, *settings: object) -> str:
         attributes = {**({} if generated else vars(module)), **module._buffers, **module._parameters}
         add([path, class_name(module), {k: v for k, v in attributes.items() if k not in _BOOKKEEPING}])
     return hasher.hexdigest()
+
+
+def as_dtype(dtype: Any) -> str:
+    for name in ("float32", "float64"):
+        if str(dtype) in (name, f"torch.{name}", str(getattr(np, name))):
+            return name
+    raise SparseHessError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+
+
+def as_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise SparseHessError(f"cannot use the device {device!r} ({reason}); try 'cpu'") from error

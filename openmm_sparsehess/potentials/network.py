@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from ..layerwise.weights import Model, load_model
-from .base import Potential, bind_network
-from .graph import EnergyFunction, Graph
+from .base import Potential
+from .graph import EnergyFunction, Graph, bind_network
 
 BUNDLED = Path(__file__).parent / "bundled" / "tensornet.npz"
 

@@ -123,7 +123,7 @@ def load(source: str, *, charge: float = 0.0) -> TorchMDNetPotential:
     if not path.is_file():
         raise SparseHessError(f"{path} is not a file; give a torchmd-net checkpoint (.ckpt)")
     quiet_warp()
-    library = import_library("torchmdnet.models.model", "torchmdnet")
+    library = import_library("torchmdnet.models.model", "torchmd-net")
     try:
         with torch.serialization.safe_globals([argparse.Namespace]):
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)

@@ -68,5 +68,5 @@ def load(
             f"the charge ({given!r}) must be a whole number, as in xtb:-2, "
             f"and the multiplicity ({multiplicity!r}) a positive one"
         )
-    import_library("tblite.interface", "xtb")
+    import_library("tblite.interface", "tblite")
     return XtbPotential(int(float(given)), int(multiplicity), solvent)

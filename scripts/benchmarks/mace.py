@@ -4,7 +4,6 @@ The weights are seeded and random: neither time depends on their values. Both ti
 """
 
 import argparse
-import csv
 import sys
 from pathlib import Path
 from time import perf_counter
@@ -12,14 +11,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from openmm import app
+from cases import DATA, OUTPUT, Molecule, molecule, write_rows
 
 import openmm_sparsehess as sh
-from openmm_sparsehess.files import atomic_path
 from openmm_sparsehess.units import ANGSTROM, EV
-
-ROOT = Path(__file__).resolve().parents[2]
-PEPTIDE = ROOT.parent / "shared" / "data" / "structures" / "abeta40_0894.xyz"
 
 # This file would shadow the library of the same name.
 sys.path = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
@@ -55,67 +50,60 @@ def seeded_mace(numbers: list[int], channels: int, cutoff: float) -> Any:
     )
 
 
-def topology_of(numbers: np.ndarray) -> app.Topology:
-    topology = app.Topology()
-    residue = topology.addResidue("MOL", topology.addChain())
-    for number in numbers:
-        element = app.Element.getByAtomicNumber(int(number))
-        topology.addAtom(element.symbol, element, residue)
-    return topology
+def our_hessian(potential: sh.Potential, case: Molecule) -> tuple[float, sh.Hessian]:
+    system = potential.create_system(case.topology)
+    start = perf_counter()
+    hessian = sh.compute_hessian(system, case.positions)
+    return perf_counter() - start, hessian
+
+
+def maces_hessian(model: Any, case: Molecule) -> tuple[float, np.ndarray]:
+    from ase import Atoms
+    from mace.calculators import MACECalculator
+
+    calculator = MACECalculator(models=model, default_dtype="float64")
+    atoms = Atoms(case.numbers, case.positions / ANGSTROM)
+    start = perf_counter()
+    hessian = calculator.get_hessian(atoms)
+    return perf_counter() - start, hessian.reshape(3 * len(atoms), -1) * EV / ANGSTROM**2
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("structure", nargs="?", type=Path, default=PEPTIDE, help="any file that ASE reads")
+    parser.add_argument(
+        "structure", nargs="?", default="abeta40_0894", help="a name in the data's structures"
+    )
     parser.add_argument("--channels", type=int, default=4)
     parser.add_argument("--cutoff", type=float, default=4.0, help="in Å")
-    parser.add_argument("-o", "--output", type=Path, default=ROOT / "benchmark-output")
+    parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("-o", "--output", type=Path, default=OUTPUT)
     arguments = parser.parse_args()
-    if not arguments.structure.is_file():
-        parser.error(f"{arguments.structure} does not exist; give a structure file")
-
-    import ase.io
-    from mace.calculators import MACECalculator
 
     torch.set_default_dtype(torch.float64)
-    atoms = ase.io.read(arguments.structure)
-    atoms.pbc = False
-    model = seeded_mace(sorted(set(atoms.numbers.tolist())), arguments.channels, arguments.cutoff)
-    calculator, potential = (
-        MACECalculator(models=model, default_dtype="float64"),
-        sh.load_potential(model, device="cpu"),
-    )
-
-    def ours(some: Any) -> tuple[float, sh.Hessian]:
-        system = potential.create_system(topology_of(some.numbers))
-        start = perf_counter()
-        hessian = sh.compute_hessian(system, some.positions * ANGSTROM)
-        return perf_counter() - start, hessian
-
-    def theirs(some: Any) -> tuple[float, np.ndarray]:
-        start = perf_counter()
-        hessian = calculator.get_hessian(some)
-        return perf_counter() - start, hessian.reshape(3 * len(some), -1) * EV / ANGSTROM**2
-
-    for warm_up in (ours, theirs, ours, theirs):  # TorchScript compiles on the first calls
-        warm_up(atoms[:6])
-    (our_seconds, hessian), (their_seconds, expected) = ours(atoms), theirs(atoms)
+    case = molecule(arguments.structure, arguments.data)
+    model = seeded_mace(sorted({1, 6, *case.numbers.tolist()}), arguments.channels, arguments.cutoff)
+    potential = sh.load_potential(model, device="cpu")
+    for _ in range(2):  # TorchScript compiles on the first calls
+        our_hessian(potential, molecule("C2"))
+        maces_hessian(model, molecule("C2"))
+    our_seconds, hessian = our_hessian(potential, case)
+    their_seconds, expected = maces_hessian(model, case)
     error = np.linalg.norm(hessian.matrix.toarray() - expected) / np.linalg.norm(expected)
     row = {
-        "structure": arguments.structure.stem,
-        "atoms": len(atoms),
+        "structure": arguments.structure,
+        "atoms": len(case.numbers),
         "channels": arguments.channels,
+        "cutoff": arguments.cutoff,
         "threads": torch.get_num_threads(),
         "method": hessian.stats.method,
         "our_hvps": hessian.stats.n_hvps,
-        "mace_hvps": 3 * len(atoms),
+        "mace_hvps": len(expected),
         "our_seconds": round(our_seconds, 2),
         "mace_seconds": round(their_seconds, 2),
         "ratio": round(their_seconds / our_seconds, 1),
         "relative_error": f"{error:.1e}",
     }
-    with atomic_path(arguments.output / "mace.csv") as path, path.open("w", newline="") as stream:
-        csv.writer(stream).writerows([row, row.values()])
+    write_rows(arguments.output / "mace.csv", [row])
     for name, value in row.items():
         print(f"{name:>15}  {value}")
 

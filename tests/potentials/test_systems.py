@@ -193,9 +193,9 @@ def test_bad_request_is_refused(arguments, message):
         sh.load_potential(**arguments)
 
 
-def test_missing_library_names_its_extra(monkeypatch):
+def test_missing_library_names_its_package(monkeypatch):
     monkeypatch.setitem(sys.modules, "tblite.interface", None)
-    with pytest.raises(sh.SparseHessError, match=r"openmm-sparsehess\[xtb\]"):
+    with pytest.raises(sh.SparseHessError, match="pip install tblite"):
         sh.load_potential("xtb")
 
 
