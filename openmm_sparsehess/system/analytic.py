@@ -121,7 +121,7 @@ class AnalyticTerm(Term):
         if not check.passed:
             raise HessianCheckError(
                 f"{self.name} is not smooth at atom {request.atoms[check.worst]} (mismatch "
-                f"{check.residual:.2g}); look there for a nearly straight angle, and minimise the energy first"
+                f"{check.residual:.2g}); look for a nearly straight angle there, and minimise first"
             )
         return check.residual
 

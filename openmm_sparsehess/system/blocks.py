@@ -25,7 +25,7 @@ def full(blocks: np.ndarray) -> sparse.bsr_array:
 
 def assemble(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray, n_atoms: int) -> sparse.bsr_array:
     """The sum of `blocks` at their places. A block whose row or column is -1 is left out."""
-    rows, columns = rows.ravel(), columns.ravel()
+    rows, columns = (indices.ravel() for indices in np.broadcast_arrays(rows, columns))
     kept = np.flatnonzero((rows >= 0) & (columns >= 0))
     if not len(kept):
         return zeros(n_atoms)

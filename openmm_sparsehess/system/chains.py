@@ -70,7 +70,7 @@ class Chains:
         self._require_finite(by_edge)
         blocks = _to_atoms(_to_atoms(by_edge, 0), 2).transpose(0, 2, 4, 1, 3)
         rows = places(moving, len(positions))[self.atoms]
-        return assemble(*np.broadcast_arrays(rows[:, None], rows[None]), blocks, len(moving))
+        return assemble(rows[:, None], rows[None], blocks, len(moving))
 
     def _edges(self, positions: np.ndarray) -> np.ndarray:
         return np.diff(positions.T[:, self.atoms], axis=1).transpose(1, 0, 2) + self.shifts

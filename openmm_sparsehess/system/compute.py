@@ -9,6 +9,7 @@ from numpy.linalg import norm
 from ..errors import SparseHessError, SparseHessWarning
 from ..hessian import Hessian
 from ..stats import Progress
+from .evaluator import plain, without_compiling
 from .model import ModelTerm
 from .surface import EnergySurface
 
@@ -58,7 +59,9 @@ def compute_hessian(
 def _compare_with_context(surface: EnergySurface, hessian: Hessian) -> None:
     """A Context keeps its own copy of the parameters, and there is no way to read that copy."""
     assert surface.context is not None and hessian.forces is not None
-    forces = surface.context.getState(getForces=True, groups=surface.groups).getForces(asNumpy=True)._value
+    with without_compiling():
+        state = surface.context.getState(getForces=True, groups=surface.groups)
+    forces = plain(state.getForces(asNumpy=True))
     real = surface.masses > 0
     gap = norm((forces - hessian.forces)[real])
     # Platforms differ in precision and in their PME grids, by about 1 kJ/mol/nm an atom.

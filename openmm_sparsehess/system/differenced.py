@@ -47,7 +47,7 @@ class DifferencedTerm(OpaqueTerm):
     def __init__(self, evaluator: Evaluator, declared: Reach | None = None) -> None:
         force: Any = evaluator.force
         self.evaluator, self.kind = evaluator, type(force).__name__
-        self.truncatable = self.kind not in _BONDED
+        self.truncatable, self.dense = self.kind not in _BONDED, self.kind in _NON_LOCAL
         super().__init__(evaluator.name, evaluator.periodic, declared)
         has_cutoff = hasattr(force, "getCutoffDistance") and force.getNonbondedMethod() != 0
         self.cutoff: float | None = plain(force.getCutoffDistance()) if has_cutoff else None

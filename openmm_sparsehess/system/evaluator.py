@@ -81,7 +81,7 @@ class Evaluator:
     @cached_property
     def context(self) -> openmm.Context:
         for mass in self.setting.masses[self._system.getNumParticles() :].tolist():
-            self._system.addParticle(mass)
+            _openmm.System_addParticle(self._system, mass)
         platform = openmm.Platform.getPlatformByName("Reference")
         try:
             context = openmm.Context(self._system, openmm.VerletIntegrator(1.0), platform)
@@ -96,7 +96,7 @@ class Evaluator:
             if self.periodic and box is not None:
                 self.context.setPeriodicBoxVectors(*box)
             self.context.setPositions(positions)
-            with _without_compiling():
+            with without_compiling():
                 state = self.context.getState(getEnergy=True, getForces=True, groups=self.groups)
         except openmm.OpenMMException as error:
             raise self._refusal(error) from error
@@ -126,7 +126,7 @@ class Evaluator:
         )
 
 
-def _without_compiling() -> Any:
+def without_compiling() -> Any:
     """A PythonForce may compile its model on the second call, which takes longer than a Hessian."""
     if "torch._dynamo" not in sys.modules:
         return nullcontext()

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
-from ..memory import require_memory
 from .blocks import from_blocks, full
 from .pairs import COULOMB
 
@@ -44,11 +43,6 @@ class Mesh:
 
     def hessian(self, positions: np.ndarray, moving: np.ndarray) -> sparse.bsr_array:
         n = len(moving)
-        require_memory(
-            90.0 * n * n,
-            f"the dense Hessian of {n:,} atoms with PME",
-            "select fewer atoms (atoms=), or truncate it (pattern=)",
-        )
         blocks = np.empty((n, n, 3, 3))
         for start, rows in self._rows(positions, moving):
             blocks[start : start + len(rows)] = rows

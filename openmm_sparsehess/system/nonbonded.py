@@ -60,6 +60,8 @@ class EwaldTerm(DifferencedTerm):
 class MeshTerm(AnalyticTerm):
     """The reciprocal half of PME, on the grid that OpenMM's Reference platform chooses."""
 
+    dense = True
+
     def __init__(self, force: NonbondedForce, setting: Setting) -> None:
         super().__init__(_halves(force, setting, direct=False, reciprocal=True))
         own = self.evaluator.force
@@ -119,6 +121,7 @@ class DirectTerm(AnalyticTerm):
         super().__init__(_halves(force, setting, direct=True, reciprocal=False))
         method = force.getNonbondedMethod()
         self.cutoff = None if method == force.NoCutoff else plain(force.getCutoffDistance())
+        self.dense = self.cutoff is None
         self.law = PairLaw() if self.cutoff is None else _cutoff_law(force, self.cutoff)
         self._exceptions_periodic = self.periodic and force.getExceptionsUsePeriodicBoundaryConditions()
 

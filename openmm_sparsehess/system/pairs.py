@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import constants, sparse, special
 
-from ..memory import require_memory
 from .blocks import full
 from .chains import dot
 
@@ -97,11 +96,6 @@ class AllPairs:
 
     def hessian(self, positions: np.ndarray, moving: np.ndarray) -> sparse.bsr_array:
         n = len(moving)
-        require_memory(
-            90.0 * n * n,
-            f"the dense Hessian of {n:,} atoms with no cutoff",
-            "select fewer atoms (atoms=), or truncate it (pattern=)",
-        )
         blocks, own = np.empty((n, n, 3, 3)), np.empty((n, 3, 3))
         columns = slice(None) if n == len(positions) else moving
         for tile, vectors, first, second in self._tiles(positions, moving):

@@ -177,9 +177,8 @@ class VirtualSites:
                 np.concatenate([jacobian.reshape(-1, 3, 3), np.tile(np.eye(3), (len(others), 1, 1))]),
                 n,
             )
-            pairs = np.broadcast_arrays(rows[:, :, None], rows[:, None])
             matrix = transform.T @ (matrix @ transform) + assemble(
-                *pairs, curvature.transpose(0, 1, 3, 2, 4), n
+                rows[:, :, None], rows[:, None], curvature.transpose(0, 1, 3, 2, 4), n
             )
             matrix.sort_indices()
             forces = _moved(forces, group, shares)

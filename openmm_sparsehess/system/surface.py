@@ -10,6 +10,7 @@ import openmm
 
 from ..errors import SparseHessError
 from ..hessian import Hessian
+from ..memory import require_memory
 from ..sparsity import Approximation, as_approximation
 from ..sparsity.neighbors import as_length
 from ..sparsity.patterns import as_count, as_indices
@@ -23,6 +24,8 @@ from .reach import Reach
 from .sites import VirtualSites
 from .split import ALL_GROUPS, split_system
 from .term import METHODS, Part, Request
+
+_BYTES_PER_DENSE_BLOCK = 90
 
 
 class EnergySurface:
@@ -132,6 +135,7 @@ class EnergySurface:
         chosen = request.atoms if atoms is None else _selection(atoms, len(positions))
         moving = chosen if atoms is None else self._sites.moving_with(chosen)
         request = replace(request, atoms=moving)
+        self._require_room(request)
         parts: list[Part] = []
         for term in self.terms:
             parts += term.parts(request)
@@ -169,6 +173,16 @@ class EnergySurface:
             restrained=any(part.restrained for part in parts),
             stats=stats,
         )
+
+    def _require_room(self, request: Request) -> None:
+        """Refuse a dense matrix before any term is computed."""
+        dense = [leaf.name for term in self.terms for leaf in term.leaves() if leaf.dense]
+        if dense and request.approximation is None:
+            require_memory(
+                _BYTES_PER_DENSE_BLOCK * len(dense) * len(request.atoms) ** 2,
+                f"{dense[0]} couples all {len(request.atoms):,} atoms, and its dense Hessian",
+                "select fewer atoms (atoms=), or truncate it (pattern=)",
+            )
 
     def _geometry(self, positions: Any, box: Any) -> tuple[np.ndarray, np.ndarray]:
         if _identities(self.system) != self._forces:

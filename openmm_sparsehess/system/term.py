@@ -69,6 +69,8 @@ class Term(ABC):
     truncatable: bool = True
     """Whether an approximate pattern applies to it. Bonded terms are always kept whole."""
     has_layerwise: bool = False
+    dense: bool = False
+    """Whether it is known to couple all the particles, so that its size is known in advance."""
 
     @abstractmethod
     def energy_forces(self, positions: np.ndarray, box: np.ndarray | None) -> tuple[float, np.ndarray]:

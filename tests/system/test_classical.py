@@ -245,7 +245,7 @@ def test_a_few_atoms_of_a_huge_system_need_no_call_on_all_of_it(monkeypatch):
 
 def test_a_dense_matrix_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setenv("SPARSEHESS_MEMORY_GB", "0.01")
-    with pytest.raises(sh.TooLargeError, match="no cutoff.*pattern="):
+    with pytest.raises(sh.TooLargeError, match="couples all 600 atoms.*pattern="):
         sh.compute_hessian(system_of(600, nonbonded(NonbondedForce.NoCutoff, 600)), helix(600))
 
 

@@ -48,6 +48,15 @@ def test_every_method_agrees_with_dense_autograd_through_the_upstream_model(libr
     assert 0 == counts["layerwise"] < counts["acyclic"] <= counts["star"] <= counts["dense"] == 48
 
 
+def test_kernels_with_no_vmap_rule_and_a_compiled_model_give_the_same_hessian():
+    model = upstream.matgl_model(nblocks=0, use_warp=True).double()
+    expected = upstream.matgl_derivatives(model)[2]
+    system = sh.load_potential(torch.compile(model)).create_system(topology_of(upstream.NUMBERS))
+    hessian = sh.compute_hessian(system, upstream.POSITIONS / 10, method="acyclic")
+    assert relative(hessian.matrix.toarray(), expected) < upstream.WARP_TOLERANCE
+    assert "differences" not in hessian.stats.method
+
+
 def small_potential(blocks=0, kind=NetworkPotential):
     torch.manual_seed(0)
     config = TensorNetConfig((1, 6, 7, 8), units=8, blocks=blocks, cutoff=2.8, n_basis=6, readout=(8,))

@@ -29,9 +29,7 @@ class Embedded(torch.nn.Module):
             density = density + weights @ torch.tanh(density - 1.5)
         if self.fault == "non-local":
             density = density * density.mean()
-        if self.fault == "detached":
-            return 50 * (density * density.detach()).sum()
-        if self.fault == "half detached":  # the same energy and forces, and a second derivative that is wrong
+        if self.fault == "detached":  # the same energy and forces, and a second derivative that is wrong
             frozen = density.detach()
             return 50 * (frozen**3 + 3 * frozen**2 * (density - frozen)).sum()
         return 50 * (density**3).sum()
@@ -65,6 +63,15 @@ def test_an_unknown_modules_reach_is_found_by_probing(torch_force, hops):
     assert hessian.stats.n_hvps < 3 * N * 0.7 and "probing found a reach" in hessian.stats.notes[0]
 
 
+def test_a_module_that_torchscript_has_optimised_during_dynamics_gives_the_same_hessian(torch_force):
+    context = context_of(system_of(N, torch_force(Embedded())), POSITIONS)
+    context.getIntegrator().step(4)
+    context.setPositions(POSITIONS)
+    surface, expected = sh.EnergySurface(context), autograd(Embedded())
+    for _ in range(3):
+        assert relative(surface.hessian().matrix.toarray(), expected) < 1e-12
+
+
 def test_a_declared_reach_is_used_and_verified(torch_force):
     system, expected = system_of(N, torch_force(Embedded(2))), autograd(Embedded(2))
     hessian = sh.compute_hessian(system, POSITIONS, cutoff=0.28, hops=2)
@@ -93,7 +100,7 @@ def test_a_non_local_module_goes_dense_and_says_why(torch_force):
 
 
 def test_a_wrong_second_derivative_is_caught_and_the_forces_are_differenced(torch_force):
-    system = system_of(N, torch_force(Embedded(fault="half detached")))
+    system = system_of(N, torch_force(Embedded(fault="detached")))
     with pytest.warns(sh.SparseHessWarning, match="detaches"):
         hessian = sh.compute_hessian(system, POSITIONS)
     assert relative(hessian.matrix.toarray(), autograd(Embedded())) < 1e-6
