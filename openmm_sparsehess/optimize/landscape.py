@@ -12,7 +12,7 @@ from ..modes import Constraints
 from ..sparsity import as_approximation
 from ..system import EnergySurface
 from ..system.blocks import select
-from ..system.surface import _selection
+from ..system.surface import as_selection
 
 _ROD_TOLERANCE = 1e-12  # nm
 _ROD_STEPS = 50
@@ -45,7 +45,7 @@ class Landscape:
         self._start, self.box = surface.geometry(positions, box)
         n = len(self._start)
         self._pattern = None if pattern is None else as_approximation(pattern, n)
-        chosen = np.arange(n) if atoms is None else _selection(atoms, n)
+        chosen = np.arange(n) if atoms is None else as_selection(atoms, n)
         self.moving = np.sort(chosen[surface.masses[chosen] > 0])
         if not len(self.moving):
             raise SparseHessError("no atom can move, because each has mass 0; choose atoms that have a mass")

@@ -25,6 +25,7 @@ from .term import Part, Request
 _SAMPLES = 8
 _EXACT = 1e-4  # differences that are noisier than single precision are not called exact
 _NOISIEST = 0.05
+_BEST_DIFFERENCE = 1e-8  # below this, a mismatch is the rounding of the displaced positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,8 +163,8 @@ class Prober:
             for pattern, source in self._candidates(run, probes, missed):
                 recovered = self._recover(run, probes, pattern, method)
                 with timed(run.seconds, "check"):
-                    trusted = not run.request.check and pattern is run.local.pattern
-                    if trusted or not probes.finds_missing_blocks(recovered):
+                    # A matrix comes from the force's own lists of atoms; a reach is a claim or a guess.
+                    if pattern is run.local.pattern or not _misses_blocks(probes, recovered):
                         if source:
                             run.notes.append(source)
                         return recovered
@@ -258,6 +259,11 @@ class Prober:
     def _warn(self, run: _Run, message: str) -> None:
         run.notes.append(message)
         warnings.warn(f"{self.name}: {message}", SparseHessWarning, stacklevel=2)
+
+
+def _misses_blocks(probes: ErrorProbes, recovered: Recovered) -> bool:
+    floor = _BEST_DIFFERENCE if isinstance(probes.products, DifferenceProducts) else 0.0
+    return probes.error(recovered, count=1) > floor and probes.finds_missing_blocks(recovered)
 
 
 def _feels_rigid_motion(local: Local, probes: ErrorProbes, dtype: str) -> bool:

@@ -132,7 +132,7 @@ class EnergySurface:
     def _hessian(self, request: Request, atoms: Any) -> Hessian:
         positions, box = request.positions, request.box
         assert box is not None
-        chosen = request.atoms if atoms is None else _selection(atoms, len(positions))
+        chosen = request.atoms if atoms is None else as_selection(atoms, len(positions))
         moving = chosen if atoms is None else self._sites.moving_with(chosen)
         request = replace(request, atoms=moving)
         self._require_room(request)
@@ -241,7 +241,7 @@ def _declared_reach(cutoff: Any, hops: int | None) -> Reach | None:
     return Reach(as_length(cutoff, "the cutoff"), 2 * as_count(hops, "hops", least=1))
 
 
-def _selection(atoms: Any, n_atoms: int) -> np.ndarray:
+def as_selection(atoms: Any, n_atoms: int) -> np.ndarray:
     if not hasattr(atoms, "shape") and hasattr(atoms, "__iter__"):
         atoms = sorted(atoms) if isinstance(atoms, set | frozenset) else list(atoms)
     chosen = as_indices(atoms, n_atoms, "atoms")

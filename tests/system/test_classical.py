@@ -176,6 +176,31 @@ def test_other_local_forces_are_differenced_in_few_probes(kind):
     assert hessian.stats.exact and not hessian.restrained
 
 
+@pytest.mark.filterwarnings("error::openmm_sparsehess.SparseHessWarning")
+@pytest.mark.parametrize("kind", ["bond", "pairs", "python"])
+def test_a_differenced_spring_at_rest_raises_no_false_alarm(kind):
+    def spring(state):
+        x = state.getPositions(asNumpy=True)._value
+        r, forces = np.linalg.norm(x[1] - x[0]), np.zeros_like(x)
+        forces[:2] = np.outer([1, -1], 2e5 * (1 - 0.074 / r) * (x[1] - x[0]))
+        return 1e5 * (r - 0.074) ** 2, forces
+
+    force = openmm.CustomBondForce("1e5*(r-0.074)^2")
+    force.addBond(0, 1)
+    if kind == "pairs":
+        force = custom_pairs(3)
+        force.setEnergyFunction("1e5*(r-0.074)^2")
+        force.setExclusionParticles(0, 0, 2)
+    surface = sh.EnergySurface(system_of(3, openmm.PythonForce(spring) if kind == "python" else force))
+    rng = np.random.default_rng(0)
+    for axis in [*np.eye(3), *rng.normal(size=(20, 3))]:
+        axis /= np.linalg.norm(axis)
+        hessian = surface.hessian(np.outer([0, 0.074, 2], axis) + rng.integers(0, 3) ** 3)
+        expected = np.kron([[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 2e5 * np.outer(axis, axis))
+        assert relative(hessian.matrix.toarray(), expected) < 1e-6
+        assert hessian.stats.exact and not hessian.restrained
+
+
 @pytest.mark.parametrize("gap", [0.0, 3e-8, -3e-8])
 @pytest.mark.parametrize("custom", [False, True])
 def test_a_pair_at_the_cutoff_puts_no_spike_in_the_matrix(custom, gap):
