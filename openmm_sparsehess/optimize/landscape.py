@@ -59,6 +59,7 @@ class Landscape:
         place = np.zeros(n, np.int64)
         place[np.r_[self.moving, self._anchors]] = np.arange(len(self.moving) + len(self._anchors))
         self._rod_places = place[self.rods]
+        self._unconstrained = None if len(self.rods) else self._linearize(self._start)
 
         self._layerwise = all(leaf.has_layerwise for term in surface.terms for leaf in term.leaves())
         limit = _EXACT_ATOMS_PERIODIC if surface.periodic else _EXACT_ATOMS
@@ -124,22 +125,20 @@ class Landscape:
         )
 
     def _evaluate(self, positions: np.ndarray) -> Point:
-        constraints = self._hold_constraints(positions)
+        constraints = self._unconstrained or self._hold_constraints(positions)
         self.n_force_calls += 1
         energy, forces = self._precise.energy_forces(positions, self.box)
         forces = forces[self.moving]
         return Point(positions, energy, forces, constraints.project(-forces.ravel()), constraints)
 
+    def _linearize(self, positions: np.ndarray) -> Constraints:
+        moving, anchors = positions[self.moving], positions[self._anchors]
+        return Constraints(self._rod_places, moving, np.ones(len(moving)), self.box, anchors)
+
     def _hold_constraints(self, positions: np.ndarray) -> Constraints:
         """Newton's method, in place."""
         for _ in range(_ROD_STEPS):
-            constraints = Constraints(
-                self._rod_places,
-                positions[self.moving],
-                np.ones(len(self.moving)),
-                self.box,
-                positions[self._anchors],
-            )
+            constraints = self._linearize(positions)
             errors = self._rod_lengths - constraints.lengths
             if np.abs(errors).max(initial=0.0) < _ROD_TOLERANCE:
                 return constraints

@@ -15,10 +15,11 @@ from .metric import Metric, positive_factor, with_rods
 from .result import Iterate, Status
 from .saddles import imaginary_direction, imaginary_direction_from_forces, leave_saddle
 
-_STEPS_PER_HESSIAN = 40
+_STEPS_PER_HESSIAN = 30
 _SHIFT_PER_FORCE = 10.0  # nm⁻¹; the shift fades with the force, which leaves Newton's method at the end
 _SMALLEST_SHIFT = 0.1  # kJ/mol/nm²
 _FINAL_FORCE = 1.0  # kJ/mol/nm
+_HORIZON = 6  # steps over which a trend is judged
 _IDLE_CYCLES = 4
 _MOST_SADDLES = 30
 
@@ -87,15 +88,23 @@ class Newton:
         center, best, chart = self.point, self.best, self._chart()
         self._metric = None  # frees the old factor
         self._metric, n_hvps = self._new_metric(chart)
-        steps = descend(self.landscape, center, chart, self._metric)
-        # A Hessian that costs many force calls is kept for longer.
-        for count, point in zip(range(max(_STEPS_PER_HESSIAN, n_hvps // 2)), steps, strict=False):
+        steps = max(
+            _STEPS_PER_HESSIAN, n_hvps // 2
+        )  # a Hessian that costs many force calls is kept for longer
+        for count, point in enumerate(descend(self.landscape, center, chart, self._metric), 1):
             self._record(point)
-            if point.rms_force <= self.tolerance and (count >= 5 or not leaving):
+            if point.rms_force <= self.tolerance and (count > _HORIZON or not leaving):
                 break
-            if count % _STEPS_PER_HESSIAN == _STEPS_PER_HESSIAN - 1:
+            if count >= steps and not self._nearly_there():
+                break
+            if count % _STEPS_PER_HESSIAN == 0:
                 self._refuse_collapse(center, best)
         self._refuse_collapse(center, best)
+
+    def _nearly_there(self) -> bool:
+        """Whether the present rate reaches the tolerance in fewer steps than a new Hessian is worth."""
+        now, before = self.history[-1].rms_force, self.history[-1 - _HORIZON].rms_force
+        return now * (now / before) ** 3 < self.tolerance
 
     def _chart(self) -> Chart:
         landscape, positions = self.landscape, self.point.positions
