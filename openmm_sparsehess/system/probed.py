@@ -25,6 +25,7 @@ from .term import Part, Request
 _SAMPLES = 8
 _EXACT = 1e-4  # differences that are noisier than single precision are not called exact
 _NOISIEST = 0.05
+_BEST_PRODUCT = 1e-12  # an error below this is not worth a wider pattern
 _BEST_DIFFERENCE = 1e-8  # below this, a mismatch is the rounding of the displaced positions
 
 
@@ -262,7 +263,7 @@ class Prober:
 
 
 def _misses_blocks(probes: ErrorProbes, recovered: Recovered) -> bool:
-    floor = _BEST_DIFFERENCE if isinstance(probes.products, DifferenceProducts) else 0.0
+    floor = _BEST_DIFFERENCE if isinstance(probes.products, DifferenceProducts) else _BEST_PRODUCT
     return probes.error(recovered, count=1) > floor and probes.finds_missing_blocks(recovered)
 
 
