@@ -15,6 +15,7 @@ from .patterns import as_pattern
 from .products import Products, multiply, multiply_numpy, random_directions, relative
 
 ERROR_PROBES = 4
+_NEGLIGIBLE = 1e-12  # no smaller error is worth a wider pattern
 _BYTES_PER_BLOCK = 400  # the recovery's indices and float64 copies, then nine COO entries
 
 
@@ -113,7 +114,9 @@ class ErrorProbes:
         if recovered.coloring.pattern.nnz == len(self.products.positions) ** 2:
             return False
         bound = self.error(recovered, count=1) / 10
-        if bound <= torch.finfo(self.products.dtype).eps or bound <= self.floor(recovered):
+        if bound <= max(torch.finfo(self.products.dtype).eps, _NEGLIGIBLE / 10) or bound <= self.floor(
+            recovered
+        ):
             return False
         # With few atoms, one sample of the noise can be small by chance.
         return all(bound > self.noise(recovered, sample) for sample in range(1, ERROR_PROBES))

@@ -106,6 +106,10 @@ def test_products_that_are_slightly_asymmetric_do_not_blame_the_pattern():
     assert sh.sparse_hessian(energy, X, PATTERN)[1].exact
 
 
+def test_a_coupling_near_rounding_does_not_blame_the_pattern():
+    assert sh.sparse_hessian(lambda x: MODEL(x) + 1e-12 * x[0] * x[-1], X, PATTERN)[1].exact
+
+
 @pytest.mark.parametrize("slow", ["vmap", "loop"])
 def test_the_faster_of_vmap_and_the_loop_is_kept(slow, monkeypatch):
     clock = [0.0]
