@@ -5,13 +5,15 @@ The weights are seeded and random: neither time depends on their values. Both ti
 
 import argparse
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
 import torch
 from cases import DATA, OUTPUT, Molecule, molecule, write_rows
+from openmm.app import Modeller
 
 import openmm_sparsehess as sh
 from openmm_sparsehess.units import ANGSTROM, EV
@@ -50,22 +52,30 @@ def seeded_mace(numbers: list[int], channels: int, cutoff: float) -> Any:
     )
 
 
-def our_hessian(potential: sh.Potential, case: Molecule) -> tuple[float, sh.Hessian]:
+def first_atoms(case: Molecule, count: int) -> Molecule:
+    editor = Modeller(case.topology, case.positions)
+    editor.delete(list(case.topology.atoms())[count:])
+    return Molecule(editor.topology, case.positions[:count])
+
+
+def our_hessian(
+    potential: sh.Potential, case: Molecule, clock: Callable[[], float]
+) -> tuple[float, sh.Hessian]:
     system = potential.create_system(case.topology)
-    start = perf_counter()
+    start = clock()
     hessian = sh.compute_hessian(system, case.positions)
-    return perf_counter() - start, hessian
+    return clock() - start, hessian
 
 
-def maces_hessian(model: Any, case: Molecule) -> tuple[float, np.ndarray]:
+def maces_hessian(model: Any, case: Molecule, clock: Callable[[], float]) -> tuple[float, np.ndarray]:
     from ase import Atoms
     from mace.calculators import MACECalculator
 
     calculator = MACECalculator(models=model, default_dtype="float64")
     atoms = Atoms(case.numbers, case.positions / ANGSTROM)
-    start = perf_counter()
+    start = clock()
     hessian = calculator.get_hessian(atoms)
-    return perf_counter() - start, hessian.reshape(3 * len(atoms), -1) * EV / ANGSTROM**2
+    return clock() - start, hessian.reshape(3 * len(atoms), -1) * EV / ANGSTROM**2
 
 
 def main() -> None:
@@ -73,21 +83,26 @@ def main() -> None:
     parser.add_argument(
         "structure", nargs="?", default="abeta40_0894", help="a name in the data's structures"
     )
+    parser.add_argument("--atoms", type=int, default=300, help="keep only the first so many")
     parser.add_argument("--channels", type=int, default=4)
-    parser.add_argument("--cutoff", type=float, default=4.0, help="in Å")
+    parser.add_argument("--cutoff", type=float, default=4.5, help="in Å")
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="not wall time; for one thread on a busy machine"
+    )
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("-o", "--output", type=Path, default=OUTPUT)
     arguments = parser.parse_args()
 
+    clock = process_time if arguments.cpu_time else perf_counter
     torch.set_default_dtype(torch.float64)
-    case = molecule(arguments.structure, arguments.data)
+    case = first_atoms(molecule(arguments.structure, arguments.data), arguments.atoms)
     model = seeded_mace(sorted({1, 6, *case.numbers.tolist()}), arguments.channels, arguments.cutoff)
     potential = sh.load_potential(model, device="cpu")
     for _ in range(2):  # TorchScript compiles on the first calls
-        our_hessian(potential, molecule("C2"))
-        maces_hessian(model, molecule("C2"))
-    our_seconds, hessian = our_hessian(potential, case)
-    their_seconds, expected = maces_hessian(model, case)
+        our_hessian(potential, molecule("C2"), clock)
+        maces_hessian(model, molecule("C2"), clock)
+    our_seconds, hessian = our_hessian(potential, case, clock)
+    their_seconds, expected = maces_hessian(model, case, clock)
     error = np.linalg.norm(hessian.matrix.toarray() - expected) / np.linalg.norm(expected)
     row = {
         "structure": arguments.structure,
@@ -95,6 +110,7 @@ def main() -> None:
         "channels": arguments.channels,
         "cutoff": arguments.cutoff,
         "threads": torch.get_num_threads(),
+        "clock": clock.__name__,
         "method": hessian.stats.method,
         "our_hvps": hessian.stats.n_hvps,
         "mace_hvps": len(expected),
