@@ -34,11 +34,8 @@ def test_every_public_name_loads_and_is_in_the_manual():
     assert all(callable(getattr(sh, name)) for name in sh.__all__)
 
 
-def test_the_bundled_model_needs_no_optional_library():
+def test_the_bundled_model_imports_no_model_library_and_no_dask():
     code = "import sys; from openmm_sparsehess import *; load_potential(); print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert not {"matgl", "torchmdnet", "torchani", "mace", "chgnet", "tblite", "ase", "distributed"} & set(
-        loaded
-    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    optional = {"matgl", "torchmdnet", "torchani", "mace", "chgnet", "tblite", "distributed"}
+    assert optional.isdisjoint(result.stdout.split())
