@@ -1,5 +1,6 @@
 """Fine-tune the bundled model on GFN2-xTB curvature, and score it on molecules that it did not see.
 
+The model knows proteins in water; here it learns alkenes and carbonyl compounds in the gas phase.
 The labels are compressed Hessians H·S: two force calls for each column of S. Needs tblite and ase.
 """
 
@@ -11,9 +12,9 @@ from ase.build import molecule
 
 import openmm_sparsehess as sh
 
-TRAINING = "C2H6 C3H8 CH3OH CH3OCH3 CH3CHO HCOOH HCOOCH3 H3CNH2 C2H6NH CH3CONH2 CH3SH C2H4".split()  # noqa: SIM905
-HELD_OUT = ["CH3CH2OH", "CH3COCH3", "CH3CH2NH2", "CH3COOH"]
-N_SEEDS, N_STEPS = 8, 96
+TRAINING = ["C2H4", "butadiene", "isobutene", "cyclobutene", "H2CO", "OCHCHO", "CH3CHO", "HCOOH", "HCOOCH3"]
+HELD_OUT = ["C3H6_Cs", "methylenecyclopropane", "CH3COCH3", "CH3COOH"]
+N_GEOMETRIES, N_STEPS = 24, 72
 
 warnings.simplefilter("ignore", sh.SparseHessWarning)  # imaginary modes: these are not the models' minima
 xtb, student = sh.load_potential("xtb"), sh.load_potential("default", device="cpu")
@@ -54,22 +55,24 @@ def held_out_error():
     return np.abs(wavenumbers(held_out, matrices) - expected).mean()
 
 
-training, rng = [molecule(name) for name in TRAINING], np.random.default_rng(0)
-seeds = [rng.choice([-1.0, 1.0], (3 * len(atoms), N_SEEDS)) for atoms in training]
-labels = [
-    sh.finite_difference_products(xtb_gradient(atoms), flat(atoms), columns, step=2e-4)
-    for atoms, columns in zip(training, seeds, strict=True)
-]
-all_seeds, all_labels = np.vstack(seeds), torch.vstack(labels)
-energy, x = as_batch(training)
+def labelled_batch(rng):
+    """Each training molecule, shaken, with one random column of S and its label."""
+    molecules = [molecule(name) for name in TRAINING]
+    seeds, labels = [], []
+    for atoms in molecules:
+        atoms.rattle(0.03, rng=rng)
+        seeds.append(rng.choice([-1.0, 1.0], (3 * len(atoms), 1)))
+        labels.append(sh.finite_difference_products(xtb_gradient(atoms), flat(atoms), seeds[-1], step=2e-4))
+    return *as_batch(molecules), np.vstack(seeds), torch.vstack(labels)
 
+
+batches = [labelled_batch(np.random.default_rng(seed)) for seed in range(N_GEOMETRIES)]
 before = held_out_error()
-optimizer = torch.optim.Adam(student.model.requires_grad_().parameters(), lr=5e-4)
+optimizer = torch.optim.Adam(student.model.requires_grad_().parameters(), lr=3e-4)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_STEPS)
 for step in range(N_STEPS):
-    column = [step % N_SEEDS]
     optimizer.zero_grad()
-    sh.compressed_hessian_loss(energy, x, all_seeds[:, column], all_labels[:, column]).backward()
+    sh.compressed_hessian_loss(*batches[step % N_GEOMETRIES]).backward()
     optimizer.step()
     schedule.step()
 after = held_out_error()
