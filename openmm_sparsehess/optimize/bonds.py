@@ -38,6 +38,11 @@ def broken_bonds(
 ) -> np.ndarray:
     """(K, 2) atoms that are bonded in `before` and clearly apart in `after`."""
     bonds = covalent_bonds(numbers, before, box)
+    # A hydrogen has one bond, its shortest. Any other is a clash.
+    lengths = np.linalg.norm(bond_vectors(before, bonds, box), axis=1)
+    shortest = np.full(len(numbers), np.inf)
+    np.minimum.at(shortest, bonds, lengths[:, None])
+    bonds = bonds[((numbers[bonds] != 1) | (shortest[bonds] == lengths[:, None])).all(axis=1)]
     lengths = np.linalg.norm(bond_vectors(after, bonds, box), axis=1)
     return bonds[lengths > _APART * _RADII[numbers[bonds]].sum(axis=1)]
 

@@ -9,8 +9,8 @@ from .chart import Chart
 from .landscape import Landscape, Point
 from .metric import Metric
 
-LARGEST_TURN = 0.8  # radians; beyond it the chart bends too far, and the Hessian is stale
-_STEP_TURN = 0.3
+_LARGEST_TURN = 1.0  # radians; beyond it the chart bends too far, and the Hessian is stale
+_STEP_TURN = 0.35
 _STEP_LENGTH = 0.1  # nm, for any coordinate
 _MEMORY = 60
 _ARMIJO = 1e-4
@@ -32,7 +32,7 @@ def descend(landscape: Landscape, center: Point, chart: Chart, metric: Metric) -
     here = _Place(center, np.zeros_like(center.gradient), center.gradient)
     memory: list[tuple[np.ndarray, np.ndarray, np.ndarray, float]] = []
     solved, scale = metric.solve(here.gradient), 1.0
-    while chart.turn(here.coordinates) < LARGEST_TURN:
+    while chart.turn(here.coordinates) < _LARGEST_TURN:
         direction = -_inverse_hessian_product(here.gradient, solved, memory, scale)
         there = _line_search(landscape, center, chart, here, direction)
         if there is None:

@@ -53,6 +53,7 @@ class Newton:
     def run(self) -> None:
         """Returns at a minimum, and raises `Stop` anywhere else."""
         self._record(self.point)
+        polished = False
         for _ in range(_MOST_SADDLES):
             self._reach_tolerance()
             self.best = self.point
@@ -60,10 +61,13 @@ class Newton:
             if direction is None:
                 return
             lower = leave_saddle(self.landscape, self.point, self._chart(), direction)
-            if lower is None:
+            if lower is not None:
+                self._record(lower)
+            elif polished:
                 break
-            self._record(lower)
-            self._cycle(leaving=True)
+            # The remaining force can make a free motion, such as a lone molecule's rotation, look imaginary.
+            polished = lower is None
+            self._cycle(beyond_tolerance=True)
         raise Stop(
             "saddle",
             "the forces are within the tolerance, but a mode is imaginary and following it leads to no "
@@ -83,8 +87,8 @@ class Newton:
             if idle == _IDLE_CYCLES:
                 raise Stop("stalled", f"the forces stopped falling: {self.landscape.why_stalled()}")
 
-    def _cycle(self, leaving: bool = False) -> None:
-        """Descend with one Hessian. Close to a saddle that it is `leaving`, small forces mean nothing."""
+    def _cycle(self, beyond_tolerance: bool = False) -> None:
+        """Descend with one Hessian; `beyond_tolerance`, for a few steps even if the forces are small."""
         center, best, chart = self.point, self.best, self._chart()
         self._metric = None  # frees the old factor
         self._metric, n_hvps = self._new_metric(chart)
@@ -93,7 +97,7 @@ class Newton:
         )  # a Hessian that costs many force calls is kept for longer
         for count, point in enumerate(descend(self.landscape, center, chart, self._metric), 1):
             self._record(point)
-            if point.rms_force <= self.tolerance and (count > _HORIZON or not leaving):
+            if point.rms_force <= self.tolerance and (count > _HORIZON or not beyond_tolerance):
                 break
             if count >= steps and not self._nearly_there():
                 break

@@ -64,6 +64,6 @@ def leave_saddle(landscape: Landscape, point: Point, chart: Chart, direction: np
     for amplitude in _AMPLITUDES:
         for step in (amplitude * direction, -amplitude * direction):
             trial = landscape.try_point(point, chart.displace(step)[0])
-            if trial is not None and trial.energy < point.energy:
+            if trial is not None and trial.energy < point.energy - landscape.noise:
                 return trial
     return None

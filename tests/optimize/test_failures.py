@@ -48,13 +48,22 @@ def test_a_clash_in_the_input_is_not_a_collapse():
     assert sh.minimize(system, [[0, 0, 0], [0.01, 0, 0]]).converged
 
 
+def test_a_hydrogen_that_starts_inside_another_molecule_breaks_no_bond():
+    system, start, _ = cases.waters(2)
+    start[3:] += start[0] + 2.1 * (start[1] - start[0]) - start[3]
+    result = sh.minimize(system, start)
+    assert result.converged and not result.notes
+
+
 def test_a_proton_transfer_is_reported_with_its_atoms():
     forces = pair_force("1e4*(r-0.18)^2", [(0, 1)]), pair_force("1e4*(r-0.1)^2", [(1, 2)])
     system = particles([14.007, 1.008, 15.999], *forces, pair_force("1e4*(r-0.27)^2", [(0, 2)]))
-    with pytest.warns(sh.SparseHessWarning, match=r"broke between atoms 0 \(N\) and 1 \(H\)"):
+    with pytest.warns(sh.SparseHessWarning) as caught:
         result = sh.minimize(system, [[0, 0, 0], [0.1, 0.01, 0], [0.28, 0, 0]])
     assert result.converged
     assert result.broken_bonds.tolist() == [[0, 1]] and result.formed_bonds.tolist() == [[1, 2]]
+    assert [str(warning.message) for warning in caught] == list(result.notes)
+    assert "broke between atoms 0 (N) and 1 (H)" in result.notes[0]
 
 
 def test_a_model_that_stays_in_float32_is_named_as_the_cause():

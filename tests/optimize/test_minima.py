@@ -80,6 +80,12 @@ def test_eclipsed_ethane_becomes_staggered():
     assert cases.dihedral(*result.positions[[2, 0, 1, 5]]) == pytest.approx(60, abs=0.1)
 
 
+def test_the_free_rotation_of_separate_molecules_is_not_taken_for_a_saddle():
+    water = np.array([[0, 0, 0], [0.1, 0, 0], [0, 0.1, 0]])
+    result = sh.minimize(cases.bundled("OHHOHH"), np.r_[water, water + 2])
+    assert result.converged and sh.normal_modes(result.hessian).n_imaginary == 0
+
+
 def test_a_float32_model_is_finished_in_float64():
     _, start, topology = cases.waters(3)
     result = sh.minimize(sh.load_potential("default", dtype="float32").create_system(topology), start, 1e-5)
