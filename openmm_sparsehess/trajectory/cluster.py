@@ -18,7 +18,7 @@ def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError as error:
-        raise SparseHessError("workers need Dask; install openmm-sparsehess[dask]") from error
+        raise SparseHessError("workers need Dask; pip install 'dask[distributed]'") from error
     return distributed
 
 

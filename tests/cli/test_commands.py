@@ -253,4 +253,4 @@ def test_only_workers_need_dask(run, monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
     assert run("trajectory gly.pdb -o here")[0] == 0
     status, _, err = run("trajectory gly.pdb --workers 2 -o there")
-    assert status == 2 and "openmm-sparsehess[dask]" in err
+    assert status == 2 and "dask[distributed]" in err
