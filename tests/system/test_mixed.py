@@ -69,15 +69,15 @@ def test_ml_mm_with_link_atoms_and_interpolation(mace, dipeptide, force_field, i
 
 
 class Wrapper(torch.nn.Module):
-    """A torchmd-net TensorNet, with a wall that acts only on atoms beyond x = 100 nm."""
+    """An ANI, with a wall that acts only on atoms beyond x = 100 nm."""
 
     def __init__(self):
         super().__init__()
-        self.model, self.z = upstream.torchmdnet_model(num_layers=0), torch.tensor([6, 7, 8, 1, 6, 1])
+        self.model, self.z = upstream.ani_model().double(), torch.tensor([[6, 7, 8, 1, 6, 1]])
 
     def forward(self, positions):
-        wall = 5.0 * (positions[:, 0] - 100).clamp(min=0).square().sum()
-        return 96.0 * self.model(self.z, 10 * positions)[0].sum() + wall - 1234.0
+        wall = 50.0 * (positions[:, 0] - 100).clamp(min=0).square().sum()
+        return 2600.0 * self.model((self.z, 10 * positions[None])).energies.sum() + wall - 1234.0
 
 
 def test_a_recognised_model_stands_in_only_where_it_gives_the_real_forces(torch_force):
