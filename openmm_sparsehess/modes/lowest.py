@@ -7,9 +7,11 @@ random, so repeated eigenvalues are found as often as they occur.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import ThreadpoolController
 
 from ..errors import SparseHessError
 from ..memory import require_memory
@@ -21,6 +23,7 @@ from .problem import Eigenproblem
 _MAX_STEPS = 400
 _LANCZOS_STEPS = 40
 _STEPS_PER_SHIFT = 5
+_SHORT_STEPS_SIZE = 30_000
 _BLOCKS_KEPT, _BLOCKS_HELD = 3, 6
 
 # Relative to a typical diagonal entry of the matrix:
@@ -42,6 +45,15 @@ def lowest_eigenpairs(
     problem: Eigenproblem, count: int, progress: Progress | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest `count` eigenvalues, and their vectors as columns."""
+    # numpy's and SciPy's wheels each bring a BLAS, whose idle threads spin while the other one works. When
+    # the steps are short that doubles the time, so numpy's, which has less to do, gets one thread.
+    pools = ThreadpoolController()
+    numpys = [pool["filepath"] for pool in pools.info() if "numpy" in Path(pool["filepath"]).parent.name]
+    with pools.select(filepath=numpys).limit(limits=1 if problem.size < _SHORT_STEPS_SIZE else None):
+        return _davidson(problem, count, progress)
+
+
+def _davidson(problem: Eigenproblem, count: int, progress: Progress | None) -> tuple[np.ndarray, np.ndarray]:
     typical = float(np.median(np.abs(problem.matrix.diagonal()))) or problem.bound
     tolerance = max(_TOLERANCE * typical, 3e-14 * problem.bound)
     near_zero = min(_JUST_BELOW_ZERO * typical, -10 * tolerance)

@@ -24,6 +24,7 @@ def write_page(
     cards: Iterable[str],
     scripts: Sequence[str],
     data: dict[str, Any],
+    warnings: Sequence[str] = (),
 ) -> None:
     """`cards` is HTML; all other text is escaped here. `scripts` names files in assets/."""
     page = Template(asset("page.html")).substitute(
@@ -32,7 +33,8 @@ def write_page(
         title=escape(title or kind),
         style=asset("page.css"),
         facts="".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in facts.items()),
-        notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        notes="".join(f"<li>{escape(note)}</li>" for note in notes if note not in warnings),
+        warnings="".join(f"<li>{escape(warning)}</li>" for warning in warnings),
         cards="\n".join(cards),
         data=json.dumps(data, default=_plain, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         plotly=(files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8"),

@@ -6,10 +6,7 @@ process, so that its peak memory is its own.
 """
 
 import argparse
-import csv
 import multiprocessing
-import resource
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -19,29 +16,27 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from cases import DATA, OUTPUT, molecule, peak_gb, write_rows
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, lobpcg, splu
 
 import openmm_sparsehess as sh
-from openmm_sparsehess.files import atomic_path
 from openmm_sparsehess.modes import dissect, factorize
 from openmm_sparsehess.modes.dense import dense_eigenpairs
 from openmm_sparsehess.modes.lowest import lowest_eigenpairs
 from openmm_sparsehess.modes.problem import Eigenproblem, eigenproblem
 
-ROOT = Path(__file__).resolve().parents[2]
-STRUCTURES = ROOT.parent / "shared/data/structures"
 N_MODES = 20
 Solve = Callable[[np.ndarray], np.ndarray]
 Row = dict[str, Any]
 
 
-def write_matrices(structure: Path, folder: Path) -> Row:
+def write_matrices(name: str, data: Path, folder: Path) -> Row:
     """The bundled model's Hessian of the structure as it is, and a minimum with the same pattern."""
-    molecule = sh.read_structure(structure, frame=0)
-    system = sh.load_potential("default").create_system(molecule.topology)
+    case = molecule(name, data)
+    system = sh.load_potential("default").create_system(case.topology)
     start = perf_counter()
-    hessian = sh.compute_hessian(system, molecule.positions)
+    hessian = sh.compute_hessian(system, case.positions)
     row = {"seconds": perf_counter() - start, "peak_gb": peak_gb(), "note": repr(hessian)}
     hessian.save(folder / "snapshot.npz")
     spring_network(hessian).save(folder / "network.npz")
@@ -156,14 +151,10 @@ def time_modes(path: Path) -> Row:
     return row | {"note": f"{modes.wavenumbers[0]:.2f} to {modes.wavenumbers[-1]:.2f} cm-1"}
 
 
-def peak_gb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
-
-
 def in_fresh_process(limit: float | None, job: Callable[..., Row], *arguments: Any) -> Row:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch", "openmm.app"])
+    with context.Pool(1) as pool:
         try:
             return pool.apply_async(job, arguments).get(limit)
         except multiprocessing.TimeoutError:
@@ -207,13 +198,14 @@ def against_fastest_peer(job: str, results: dict[str, Row]) -> list[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["chain", "solvers"])
-    parser.add_argument("--structure", type=Path, help="another structure")
+    parser.add_argument("--molecule", help="villin, or the stem of a file in the data's structures")
+    parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--limit", type=float, default=12.0, help="seconds after which a solver is stopped")
     arguments = parser.parse_args()
-    default = "spike_chain_a.pdb" if arguments.part == "chain" else "ubiquitin_1d3z.pdb"
+    default = "spike_chain_a" if arguments.part == "chain" else "ubiquitin_1d3z"
     with tempfile.TemporaryDirectory() as name:
-        folder, structure = Path(name), arguments.structure or STRUCTURES / default
-        rows = [{"job": "Hessian", **in_fresh_process(None, write_matrices, structure, folder)}]
+        folder, case = Path(name), arguments.molecule or default
+        rows = [{"job": "Hessian", **in_fresh_process(None, write_matrices, case, arguments.data, folder)}]
         if arguments.part == "solvers":
             rows += compare_factorizations(
                 folder, arguments.limit, [dense_cholesky, superlu, pardiso, cholespy]
@@ -224,14 +216,10 @@ def main() -> None:
             for case in ("snapshot", "network"):
                 result = in_fresh_process(None, time_modes, folder / f"{case}.npz")
                 rows.append({"job": f"modes of the {case}", **result})
-    columns = ["job", "method", "seconds", "ratio", "solve_seconds", "peak_gb", "error", "note"]
-    output = ROOT / "benchmark-output" / f"large-modes-{arguments.part}.csv"
-    with atomic_path(output) as scratch, scratch.open("w", newline="") as file:
-        writer = csv.DictWriter(file, columns)
-        writer.writeheader()
-        writer.writerows(
-            {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows
-        )
+    output = OUTPUT / f"large-modes-{arguments.part}.csv"
+    write_rows(
+        output, [{k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows]
+    )
     print(output.read_text())
 
 

@@ -68,7 +68,7 @@ def test_a_snapshot_shows_its_warning_and_the_users_text_stays_text(show, tmp_pa
     )
     page = show(tmp_path / "report.html")
     assert page.title() == page.text_content("h1") == page.text_content("#notes li") == MARKUP
-    assert "not at a minimum" in page.text_content("#notes")
+    assert "not at a minimum" in page.text_content("#warnings")
     assert "<b></script> (0)" in page.text_content("#fluctuations .xtick")
     assert page.locator("img, b").count() == 0
 

@@ -55,7 +55,7 @@ function viewerTraces(mode, swing, showAtoms) {
   if (chains.length) {
     traces.push({
       type: "mesh3d", ...tube(chains, points), cmin: 0, cmax: Math.max(largest(chains.flat()), 0.3 * largest(points.keys())),
-      colorscale: [[0, "#2563a8"], [0.5, "#e8c468"], [1, "#c0392b"]],
+      colorscale: [[0, "#1d4f91"], [0.3, "#6fb1e0"], [0.6, "#f2c75c"], [1, "#c0392b"]],
       colorbar: { ...colorbar("Cα displacement, Å"), len: 0.5 },
       lighting: { ambient: 0.65, diffuse: 0.6, specular: 0.2 }, lightposition: { x: 1000, y: 2000, z: 3000 },
     });
