@@ -2,6 +2,7 @@
 
 Each reference Hessian H is computed once and cached. Every other result comes from running the engine on
 the gradient H·(x - x₀), so its probes are H·S: the errors are those of the pattern, without a model's noise.
+With --direct, one case instead runs on CHGNet itself, in float64: 17 Å against dense.
 """
 
 import argparse
@@ -94,6 +95,20 @@ def cases(structure: mdtraj.Trajectory) -> list[tuple[str, float | None, Any, st
     return [*cutoffs, *((name, None, pattern, "acyclic") for name, pattern in others.items())]
 
 
+def eigenvalue_error(modes: sh.NormalModes, exact: sh.NormalModes) -> float:
+    scale = np.abs(exact.eigenvalues) + 1e-5 * EIGENVALUE_UNIT
+    return float(np.mean(np.abs(modes.eigenvalues - exact.eigenvalues) / scale))
+
+
+def direct(structure: mdtraj.Trajectory) -> None:
+    system = sh.load_potential("chgnet", dtype="float64").create_system(structure.topology.to_openmm())
+    positions, pattern = structure.xyz[0].astype(float), sh.Approximation(radius=17 * ANGSTROM)
+    cut = sh.compute_hessian(system, positions, pattern=pattern, progress=report)
+    dense = sh.compute_hessian(system, positions, method="dense", progress=report)
+    error = eigenvalue_error(sh.normal_modes(cut), sh.normal_modes(dense))
+    print(f"{cut.stats.n_hvps} HVPs against {dense.stats.n_hvps}: eigenvalue error {error:.1e}")
+
+
 def study(model: str, structure: mdtraj.Trajectory, reference: np.ndarray) -> list[dict[str, Any]]:
     positions, masses = structure.xyz[0].astype(float), masses_of(structure)
     x = positions.ravel()
@@ -105,7 +120,6 @@ def study(model: str, structure: mdtraj.Trajectory, reference: np.ndarray) -> li
         )
         matrix = sh.to_bsr(tensor)
         modes = sh.normal_modes(sh.Hessian(matrix, positions, masses))
-        scale = np.abs(exact.eigenvalues) + 1e-5 * EIGENVALUE_UNIT
         rows.append(
             {
                 "model": model,
@@ -113,7 +127,7 @@ def study(model: str, structure: mdtraj.Trajectory, reference: np.ndarray) -> li
                 "radius": radius,
                 "coloring": method,
                 "hvps": stats.n_hvps,
-                "eigenvalue_error": np.mean(np.abs(modes.eigenvalues - exact.eigenvalues) / scale),
+                "eigenvalue_error": eigenvalue_error(modes, exact),
                 "wavenumber_error": np.mean(np.abs(modes.wavenumbers - exact.wavenumbers)),
                 "matrix_error": np.linalg.norm(matrix.toarray() - reference) / np.linalg.norm(reference),
                 "estimate": stats.error_estimate,
@@ -149,6 +163,7 @@ def plot(rows: list[dict[str, Any]], n_coordinates: int, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--direct", action="store_true")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     parser.add_argument("--output", type=Path, default=ROOT / "benchmark-output")
     arguments = parser.parse_args()
@@ -157,6 +172,8 @@ def main() -> None:
         parser.error(f"{path} is missing; name the data folder with --data")
     warnings.filterwarnings("ignore", ".* imaginary")  # the stretched chain is no minimum
     structure, rows = mdtraj.load(path), []
+    if arguments.direct:
+        return direct(structure)
     for model in arguments.models:
         print(f"\n{TITLES[model]}\n")
         results = study(model, structure, reference_hessian(model, structure, arguments.output))
