@@ -5,6 +5,8 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from ..errors import SparseHessError, SparseHessWarning
 from ..modes.arguments import whole
 from ..system import EnergySurface
@@ -47,8 +49,10 @@ def minimize(
     status, reason = _run(newton)
 
     best, numbers = newton.best, landscape.numbers
-    broken = broken_bonds(numbers, first.positions, best.positions, landscape.box)
-    formed = broken_bonds(numbers, best.positions, first.positions, landscape.box)
+    # A constrained hydrogen cannot change partners, however badly it clashes at the start.
+    reactive = np.where((numbers == 1) & np.isin(np.arange(len(numbers)), surface.constraints), 0, numbers)
+    broken = broken_bonds(reactive, first.positions, best.positions, landscape.box)
+    formed = broken_bonds(reactive, best.positions, first.positions, landscape.box)
     notes = [
         f"the molecule changed: a bond {verb} between {name_pairs(numbers, pairs)}"
         for verb, pairs in (("broke", broken), ("formed", formed))

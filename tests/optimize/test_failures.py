@@ -48,9 +48,10 @@ def test_a_clash_in_the_input_is_not_a_collapse():
     assert sh.minimize(system, [[0, 0, 0], [0.01, 0, 0]]).converged
 
 
-def test_a_hydrogen_that_starts_inside_another_molecule_breaks_no_bond():
-    system, start, _ = cases.waters(2)
-    start[3:] += start[0] + 2.1 * (start[1] - start[0]) - start[3]
+@pytest.mark.parametrize(("rigid", "reach"), [(False, 2.2), (True, 1.9)])
+def test_a_hydrogen_that_starts_inside_another_molecule_breaks_no_bond(rigid, reach):
+    system, start, _ = cases.waters(2, rigidWater=rigid)
+    start[3:] += start[0] + reach * (start[1] - start[0]) - start[3]
     result = sh.minimize(system, start)
     assert result.converged and not result.notes
 
