@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from ..blocks import select
 from ..errors import SparseHessError
 from ..memory import require_memory
 from ..sparsity.neighbors import Pairs, neighbor_pairs
@@ -122,8 +123,7 @@ class Engine:
         with timed(seconds, "layerwise"):
             energy, gradient, matrix = self._backend.hessian(species, pairs, moving, progress or _silent)
             _require_finite(matrix, moving)
-            if not np.array_equal(moving, chosen):
-                matrix = _reorder(matrix, np.searchsorted(moving, chosen))
+            matrix = select(matrix, np.searchsorted(moving, chosen))
         return LayerwiseHessian(matrix, energy + self._constant(species), -gradient, seconds)
 
     def _constant(self, species: np.ndarray) -> float:
@@ -176,10 +176,3 @@ def _require_finite(matrix: sparse.bsr_array, atoms: np.ndarray) -> None:
     raise SparseHessError(
         f"the model has no finite second derivative near atom {atom}; look for overlapping atoms there"
     )
-
-
-def _reorder(matrix: sparse.bsr_array, order: np.ndarray) -> sparse.bsr_array:
-    """Atom i of the result is atom order[i] of `matrix`."""
-    places = sparse.csr_array((np.arange(len(matrix.data)), matrix.indices, matrix.indptr))[order][:, order]
-    places.sort_indices()
-    return sparse.bsr_array((matrix.data[places.data], places.indices, places.indptr), shape=matrix.shape)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..blocks import select
 from ..errors import SparseHessError
 from ..hessian import Hessian
 from ..modes import Constraints
 from ..sparsity import as_approximation
 from ..system import EnergySurface
-from ..system.blocks import select
 from ..system.surface import as_selection
 
 _ROD_TOLERANCE = 1e-12  # nm

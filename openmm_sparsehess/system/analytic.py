@@ -8,12 +8,12 @@ import numpy as np
 from numpy.linalg import norm
 from scipy import sparse
 
+from ..blocks import add
 from ..errors import HessianCheckError
 from ..sparsity.differences import DifferenceProducts
 from ..sparsity.probing import ERROR_PROBES, ErrorProbes
 from ..sparsity.products import relative
 from ..stats import TermStats, timed
-from .blocks import add
 from .check import Gradient, check_direction, check_product, tolerance_for
 from .cropping import whole_is_cheap
 from .evaluator import Evaluator

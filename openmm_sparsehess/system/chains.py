@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..blocks import assemble, places
 from ..errors import SparseHessError
 from ..memory import require_memory
-from .blocks import assemble, places
 
 Slopes = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Edges and parameters (any, chains) to E′ and E″."""

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import openmm
 
+from ..blocks import full
 from ..memory import require_memory
 from ..stats import TermStats
-from .blocks import full
 from .evaluator import Evaluator, Setting
 from .term import Part, Request, Term
 

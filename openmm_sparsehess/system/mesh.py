@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.interpolate import BSpline
 
-from .blocks import from_blocks, full
+from ..blocks import from_blocks, full
 from .pairs import COULOMB
 
 _ORDER = 5  # OpenMM's

@@ -8,11 +8,11 @@ import numpy as np
 from openmm import NonbondedForce
 from scipy import sparse
 
+from ..blocks import add, places
 from ..sparsity import Approximation
 from ..sparsity.neighbors import neighbor_pairs
 from ..sparsity.patterns import entry_rows, pair_graph
 from .analytic import AnalyticTerm, Interactions
-from .blocks import add, places
 from .chains import Chains
 from .cropping import surroundings
 from .differenced import DifferencedTerm

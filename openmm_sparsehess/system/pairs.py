@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import constants, sparse, special
 
-from .blocks import full
+from ..blocks import full
 from .chains import dot
 
 COULOMB = constants.e**2 * constants.N_A / (4 * np.pi * constants.epsilon_0) * 1e6

@@ -9,6 +9,7 @@ import torch
 from numpy.linalg import norm
 from scipy import sparse
 
+from .. import blocks
 from ..errors import HessianCheckError, SparseHessError, SparseHessWarning, TooLargeError
 from ..sparsity import Coloring, color
 from ..sparsity.autograd import AutogradProducts, EnergyFunction
@@ -17,7 +18,6 @@ from ..sparsity.probing import ErrorProbes, Recovered, probe_and_recover, probe_
 from ..sparsity.products import dtype_name, multiply_numpy, relative
 from ..sparsity.target import meet_target
 from ..stats import TermStats, timed
-from . import blocks
 from .check import Gradient, check_direction, check_product, tolerance_for
 from .reach import Field, Reach, find_reach
 from .term import Part, Request

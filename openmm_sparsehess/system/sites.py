@@ -17,9 +17,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..blocks import assemble, places
 from ..errors import SparseHessError
 from ..sparsity.autograd import differentiable
-from .blocks import assemble, places
 from .evaluator import plain
 
 Rule = Callable[[Tensor, Tensor, Tensor], Tensor]

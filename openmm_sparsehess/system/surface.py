@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import openmm
 
+from .. import blocks
 from ..errors import SparseHessError
 from ..hessian import Hessian
 from ..memory import require_memory
@@ -16,7 +17,6 @@ from ..sparsity.neighbors import as_length
 from ..sparsity.patterns import as_count, as_indices
 from ..stats import HessianStats, Progress, timed
 from ..units import as_box, as_positions
-from . import blocks
 from .elements import infer_numbers, topology_numbers
 from .evaluator import Setting, plain, read_rows, read_table
 from .model import ModelTerm
