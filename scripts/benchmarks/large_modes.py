@@ -162,7 +162,7 @@ def in_fresh_process(limit: float | None, job: Callable[..., Row], *arguments: A
 
 
 def compare_factorizations(folder: Path, limit: float | None, peers: list[Callable[..., Solve]]) -> list[Row]:
-    installed = {pardiso: find_spec("pypardiso"), cholespy: find_spec("cholespy")}
+    installed: dict[Any, Any] = {pardiso: find_spec("pypardiso"), cholespy: find_spec("cholespy")}
     results = {
         method.__name__: in_fresh_process(limit, time_factorization, method, folder / "network.npz")
         for method in (multifrontal, *peers)
