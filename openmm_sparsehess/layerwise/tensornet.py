@@ -239,7 +239,8 @@ class TensorNet(nn.Module):
         zeros = messages.new_zeros(n, 9, messages.shape[-1])
         x = self.embedding(zeros.index_add(0, center, messages))
         for block in self.blocks:
-            s, y = block.enter(x)
-            weights = (block.filter(basis) * envelope).unflatten(-1, (3, -1)).index_select(0, pairs)
+            s, y = block.enter(x)  # type: ignore[operator]
+            weights = block.filter(basis) * envelope  # type: ignore[operator]
+            weights = weights.unflatten(-1, (3, -1)).index_select(0, pairs)
             x = block(zeros.index_add(0, center, spread(weights) * y.index_select(0, neighbor)), s, y)
         return energies + self.readout(x).double()

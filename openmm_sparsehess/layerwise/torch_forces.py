@@ -45,7 +45,8 @@ def first_order(stages: list[Stage], like: Tensor) -> FirstOrder:
         state = [torch.cat(parts)[order] for parts in zip(*results, strict=True)]
 
     gradient = like.new_zeros(n, 3, dtype=torch.float64)
-    output_adjoints, input_adjoints = [[torch.ones_like(state[0])]], []
+    output_adjoints = [[torch.ones_like(state[0])]]
+    input_adjoints: list[list[Tensor]] = []
     for index in reversed(range(len(stages))):
         adjoints = _backward(stages[index], tiles[index], inputs[index], output_adjoints[0], gradient)
         input_adjoints.insert(0, adjoints)

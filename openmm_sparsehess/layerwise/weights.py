@@ -46,7 +46,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     version = arrays.pop("format_version", None)
     if version != FORMAT_VERSION:
         raise SparseHessError(
-            f"{path} has weights format {version}, and this release reads {FORMAT_VERSION}; upgrade the package"
+            f"{path} has weights format {version}, and this release reads {FORMAT_VERSION}; "
+            "upgrade the package"
         )
     description = str(arrays.pop("description"))
     return build_model(description, {name: torch.from_numpy(array) for name, array in arrays.items()})

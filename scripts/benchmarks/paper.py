@@ -61,7 +61,8 @@ def measure(potential: Any, case: cases.Molecule) -> dict[str, Row]:
 def table(rows: list[Row]) -> str:
     lines = [
         "| system | atoms | hops | HVPs: dense / star / acyclic | dense, s* | star, s* | acyclic, s* "
-        "| its pattern / colouring / recovery, s | layer-wise, s | acyclic ÷ layer-wise | GB: acyclic / layer-wise |",
+        "| its pattern / colouring / recovery, s | layer-wise, s | acyclic ÷ layer-wise "
+        "| GB: acyclic / layer-wise |",
         "|---|" + "--:|" * 10,
     ]
     for dense, star, acyclic, ours in zip(*[iter(rows)] * len(METHODS), strict=True):
