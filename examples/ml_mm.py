@@ -47,6 +47,7 @@ system = MLPotential("bundled").createMixedSystem(villin.topology, classical, si
 # The cut bond is capped by a link atom: a virtual site, which is placed from its parents.
 positions = np.vstack([villin.positions.value_in_unit(unit.nanometer), np.zeros(3)])
 minimum = sh.minimize(system, positions, atoms=side_chain)
+assert minimum.converged, minimum.message
 hessian = sh.compute_hessian(system, minimum.positions, atoms=side_chain)
 
 for term in hessian.stats.terms:
