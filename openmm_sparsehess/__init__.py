@@ -19,6 +19,7 @@ _HOMES = {
     "Potential": "potentials",
     "SparseHessError": "errors",
     "SparseHessWarning": "errors",
+    "Structure": "trajectory.reading",
     "Thermochemistry": "modes",
     "TooLargeError": "errors",
     "Trajectory": "trajectory.reading",

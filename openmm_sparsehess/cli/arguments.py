@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from .. import __version__
 
+MINIMIZER_DEFAULTS = (1e-3, 10000)  # tolerance, iterations
 METHODS = ("auto", "layerwise", "acyclic", "star", "dense")
 
 
@@ -125,8 +126,15 @@ def _add_minimization(parser: argparse.ArgumentParser, optional: bool) -> None:
     add = parser.add_argument_group("minimisation").add_argument
     if optional:
         add("--minimize", action="store_true", help="minimise first")
-    add("--tolerance", type=positive, default=1e-3, metavar="F", help="RMS force, kJ/mol/nm (default: 0.001)")
-    add("--max-iterations", type=count, default=10000, metavar="N", help="the most steps (default: 10000)")
+    force, steps = MINIMIZER_DEFAULTS
+    add(
+        "--tolerance",
+        type=positive,
+        default=force,
+        metavar="F",
+        help=f"RMS force, kJ/mol/nm (default: {force})",
+    )
+    add("--max-iterations", type=count, default=steps, metavar="N", help=f"the most steps (default: {steps})")
 
 
 def _add_modes(parser: argparse.ArgumentParser, default: int | None, meaning: str) -> argparse._ArgumentGroup:

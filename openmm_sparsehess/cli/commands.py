@@ -1,16 +1,17 @@
 """The commands. Each returns the lines to print and the exit status."""
 
+import warnings
 from argparse import Namespace
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from ..errors import SparseHessError
+from ..errors import SparseHessError, SparseHessWarning
 from ..trajectory.reading import Frame, Structure
 from ..trajectory.writing import check_structure_name, write_structure
 from . import summaries
-from .inputs import Inputs, check_output, read_inputs, read_pattern
+from .inputs import Inputs, check_output, read_inputs, read_pattern, refuse_other_results
 from .printing import ProgressBar
 
 if TYPE_CHECKING:
@@ -54,21 +55,28 @@ def minimize(arguments: Namespace) -> Outcome:
 
 def modes(arguments: Namespace) -> Outcome:
     check_output(arguments.output, is_folder=True)
+    refuse_other_results(arguments.output, "run.json", "trajectory")
     inputs, frame, lines = _one_frame(arguments)
     from ..modes.dense import require_dense_memory
 
+    size = 3 * len(frame.positions if inputs.atoms is None else inputs.atoms)
     if arguments.n_modes is None:
-        n_moving = len(frame.positions if inputs.atoms is None else inputs.atoms)
-        require_dense_memory(3 * n_moving, 3 * n_moving)
-    elif max(arguments.animate) > arguments.n_modes:
-        raise SparseHessError(f"there is no mode {max(arguments.animate)} to animate; raise --n-modes")
+        require_dense_memory(size, size)
+    if max(arguments.animate) > (most := arguments.n_modes or size):
+        raise SparseHessError(
+            f"there is no mode {max(arguments.animate)} to animate, with at most {most} modes; "
+            "change --animate or --n-modes"
+        )
+    minimized = arguments.output / "minimized.pdb"
+    if minimized.exists() and not arguments.minimize and not minimized.samefile(arguments.file):
+        warnings.warn(f"{minimized} is left from an earlier run", SparseHessWarning, stacklevel=1)
     surface, pattern = inputs.surface(), read_pattern(arguments, inputs.trajectory)
     result, seconds, status = None, None, 0
     if arguments.minimize:
         minimum, seconds = _minimum(arguments, inputs, surface, frame, pattern)
         frame = replace(frame, positions=minimum.positions)
         structure = Structure(inputs.trajectory.topology, frame.positions, frame.box)
-        write_structure(arguments.output / "minimized.pdb", structure)
+        write_structure(minimized, structure)
         if minimum.status == "interrupted":
             raise KeyboardInterrupt
         lines += summaries.of_minimum(minimum, seconds)
@@ -84,6 +92,7 @@ def modes(arguments: Namespace) -> Outcome:
 
 def trajectory(arguments: Namespace) -> Outcome:
     check_output(arguments.output, is_folder=True)
+    refuse_other_results(arguments.output, "modes.csv", "modes")
     inputs = read_inputs(arguments)
     from ..trajectory.batch import trajectory_hessians
 

@@ -1,6 +1,8 @@
 """From the arguments to the library's objects."""
 
 import os
+import tempfile
+import warnings
 from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import openmm
 
-from ..errors import SparseHessError
+from ..errors import SparseHessError, SparseHessWarning
 from ..trajectory.reading import Trajectory
+from .arguments import MINIMIZER_DEFAULTS
 
 if TYPE_CHECKING:  # torch is imported only once the structure has been read, so that a typo fails at once
     from ..potentials import Potential
@@ -41,6 +44,7 @@ class Inputs:
 def read_inputs(arguments: Namespace) -> Inputs:
     if arguments.file.is_file() and arguments.output.exists() and arguments.output.samefile(arguments.file):
         raise SparseHessError(f"the output {arguments.output} is the input; choose another name")
+    _warn_of_idle_options(arguments)
     options = {name: value for name in _MODEL_OPTIONS if (value := getattr(arguments, name)) is not None}
     system = None if arguments.system is None else _read_system(arguments, options)
     periodic_system = system is not None and system.usesPeriodicBoundaryConditions()
@@ -71,7 +75,9 @@ def read_inputs(arguments: Namespace) -> Inputs:
     on_workers = getattr(arguments, "workers", None) or getattr(arguments, "scheduler", None)
     device = "cpu" if on_workers else arguments.device
     potential = load_potential(arguments.model or "default", arguments.dtype, device, **options)
-    return Inputs(trajectory, potential, potential.name, atoms)
+    caveat = " (a starter model; for research, choose one with --model)"
+    is_bundled = arguments.model in (None, "default")
+    return Inputs(trajectory, potential, potential.name + caveat * is_bundled, atoms)
 
 
 def _read_system(arguments: Namespace, options: dict[str, Any]) -> openmm.System:
@@ -117,5 +123,30 @@ def check_output(path: Path, is_folder: bool) -> None:
         raise SparseHessError(f"the output {path} is a {found}; give the name of a {wanted}")
     candidates = [path.absolute()] * is_folder + list(path.absolute().parents)
     existing = next(folder for folder in candidates if os.path.exists(folder))
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise SparseHessError(f"cannot write {path}: {existing} is not a folder that you may write to")
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError:
+        raise SparseHessError(
+            f"cannot write {path}: {existing} is not a folder that you may write to"
+        ) from None
+
+
+def refuse_other_results(folder: Path, marker: str, command: str) -> None:
+    """Both commands that write a folder put a report.html in it."""
+    if (folder / marker).exists():
+        raise SparseHessError(f"{folder} holds the results of `sparsehess {command}`; choose another folder")
+
+
+def _warn_of_idle_options(arguments: Namespace) -> None:
+    given, messages = vars(arguments), []
+    if arguments.box and not arguments.periodic and arguments.system is None:
+        messages.append("--box alone only joins split molecules; add --periodic for a periodic box")
+    if (
+        given.get("minimize") is False
+        and (arguments.tolerance, arguments.max_iterations) != MINIMIZER_DEFAULTS
+    ):
+        messages.append("--tolerance and --max-iterations have no effect without --minimize")
+    if given.get("quasi_harmonic") and arguments.n_modes is not None:
+        messages.append("the thermochemistry needs all the modes; with --quasi-harmonic, leave out --n-modes")
+    for message in messages:
+        warnings.warn(message, SparseHessWarning, stacklevel=2)

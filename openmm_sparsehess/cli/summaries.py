@@ -35,7 +35,8 @@ def of_inputs(inputs: Inputs, frame: int | None = None) -> list[str]:
 
 def of_minimum(minimum: "Minimum", seconds: float) -> list[str]:
     outcome = "converged" if minimum.converged else f"NOT converged ({minimum.status})"
-    cost = f"{minimum.n_force_calls} force calls, {minimum.n_hessians} Hessians, {seconds:.1f} s"
+    hessians = f"{minimum.n_hessians} Hessian{'s' * (minimum.n_hessians != 1)}"
+    cost = f"{minimum.n_force_calls} force calls, {hessians}, {seconds:.1f} s"
     return [line("minimum", f"{outcome}, {cost}")]
 
 

@@ -18,6 +18,7 @@ from .result import NormalModes
 
 _LARGEST_DENSE = 2400  # coordinates; up to here LAPACK is as fast at a minimum, and faster away from one
 _STATIONARY_FORCE = 0.1  # kJ/mol/nm
+_LARGE_FORCE = 10.0  # kJ/mol/nm; where OpenMM's own minimiser stops
 _CHECKED_MODES = 50
 
 
@@ -63,7 +64,7 @@ def normal_modes(
         rms_force=rms_force(hessian, chosen),
         residual=float(residuals.max(initial=0.0)),
     )
-    notes = (_imaginary_note(modes), repartitioning_note(hessian) if masses is None else None)
+    notes = (_not_a_minimum_note(modes), repartitioning_note(hessian) if masses is None else None)
     modes = replace(modes, notes=tuple(note for note in notes if note))
     for note in modes.notes if warn else ():
         warnings.warn(note, SparseHessWarning, stacklevel=2)
@@ -97,14 +98,18 @@ def rms_force(hessian: Hessian, masses: np.ndarray) -> float | None:
     return float(np.sqrt(np.mean(forces**2)))
 
 
-def _imaginary_note(modes: NormalModes) -> str | None:
+def _not_a_minimum_note(modes: NormalModes) -> str | None:
     count = modes.n_imaginary
+    remedy = "minimise it fully (minimize, --minimize)"
     if count == 0:
-        return None
+        if modes.rms_force is None or modes.rms_force <= _LARGE_FORCE:
+            return None
+        return (
+            f"the RMS force is {modes.rms_force:.3g} kJ/mol/nm: the structure is not at a minimum; {remedy}"
+        )
     at_least = "at least " if count == len(modes) and not modes.complete else ""
     subject = "1 mode is" if count == 1 else f"{count} modes are"
     found = f"{at_least}{subject} imaginary (shown as negative, down to {modes.wavenumbers[0]:.1f} cm⁻¹)"
-    remedy = "minimise it first (minimize, --minimize)"
     if modes.rms_force is None:
         return f"{found}: unless this is a transition state, {remedy}"
     force = f"the RMS force is {modes.rms_force:.3g} kJ/mol/nm"

@@ -12,6 +12,7 @@ from ..hessian import Hessian
 from ..modes import Constraints
 from ..sparsity import as_approximation
 from ..system import EnergySurface
+from ..system.scale import check_scale
 from ..system.surface import as_selection
 
 _ROD_TOLERANCE = 1e-12  # nm
@@ -43,6 +44,7 @@ class Landscape:
     def __init__(self, surface: EnergySurface, positions: Any, box: Any, atoms: Any, pattern: Any) -> None:
         self._given, self._precise = surface, surface.in_float64()
         self._start, self.box = surface.geometry(positions, box)
+        check_scale(surface.numbers, self._start, self.box)
         n = len(self._start)
         self._pattern = None if pattern is None else as_approximation(pattern, n)
         chosen = np.arange(n) if atoms is None else as_selection(atoms, n)

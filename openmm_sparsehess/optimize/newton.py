@@ -145,7 +145,8 @@ class Newton:
         if len(self.history) > self.max_iterations:
             raise Stop(
                 "iterations",
-                f"it took the {self.max_iterations} steps allowed; go on from here, or raise max_iterations",
+                f"it took the {self.max_iterations} steps allowed; go on from here, "
+                "or allow more (max_iterations, --max-iterations)",
             )
         landscape, best = self.landscape, self.best
         self.point, self.hessian = point, None

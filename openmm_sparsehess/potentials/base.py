@@ -135,7 +135,7 @@ class Potential:
         """A System that runs MD. force="python" asks for a PythonForce where a TorchForce would do."""
         if not isinstance(topology, Topology):
             raise SparseHessError(
-                f"create_system takes an openmm.app.Topology, not {type(topology).__name__}; "
+                f"create_system takes an openmm.app.Topology, not {type(topology)}; "
                 "pass pdb.topology, or to_openmm() of an mdtraj topology"
             )
         atoms = list(topology.atoms())

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from ..errors import SparseHessError
 from ..hessian import Hessian
 from ..modes import NormalModes, Thermochemistry
 from ..modes.arguments import positive, whole
@@ -16,6 +17,7 @@ from .structures import matching_labels, write_animation, write_b_factors, write
 _OPTIONAL = (
     "density_of_states.csv",
     "modes.nmd",
+    "mode_[0-9][0-9][0-9].pdb",
     "fluctuations.csv",
     "correlation.csv",
     "b_factors.pdb",
@@ -46,6 +48,9 @@ def write_modes(
     labels = matching_labels(hessian, modes, topology)
     temperature = positive(temperature, "temperature", "kelvin")
     n_shown = max(whole(n_shown, "n_shown"), _FEW_MODES if len(modes) <= _FEW_MODES else 0)
+    animate = [whole(mode, "mode") for mode in animate] if len(modes) else []
+    if animate and max(animate) > len(modes):
+        raise SparseHessError(f"there is no mode {max(animate)} to animate; choose from 1 to {len(modes)}")
     if thermochemistry is None and modes.complete:
         thermochemistry = modes.thermochemistry(temperature, warn=False)
     written: list[Path] = []
@@ -61,7 +66,7 @@ def write_modes(
         tables.write_table(path("density_of_states.csv"), ["wavenumber", "density"], rows)
         write_nmd(path("modes.nmd"), hessian, modes.lowest(n_shown), topology, temperature, title or "modes")
         for mode in animate:
-            write_animation(path(f"mode_{whole(mode, 'mode'):03d}.pdb"), hessian, modes, topology, mode)
+            write_animation(path(f"mode_{mode:03d}.pdb"), hessian, modes, topology, mode)
     motion = site_motion(labels, modes, temperature) if modes.n_real else None
     if motion:
         tables.write_fluctuation_table(path("fluctuations.csv"), labels, modes, temperature)
@@ -75,6 +80,6 @@ def write_modes(
     write_modes_page(
         path("report.html"), hessian, modes, labels, motion, thermochemistry, n_shown, title, notes
     )
-    for stale in {Path(directory, name) for name in _OPTIONAL} - set(written):
-        stale.unlink(missing_ok=True)
+    for stale in {found for pattern in _OPTIONAL for found in Path(directory).glob(pattern)} - set(written):
+        stale.unlink()
     return written

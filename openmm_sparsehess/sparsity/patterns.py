@@ -1,5 +1,6 @@
 """Atom patterns: N×N boolean matrices that mark the 3×3 blocks of a Hessian that may be non-zero."""
 
+import reprlib
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any
@@ -117,7 +118,7 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
 def as_indices(atoms: Any, n_atoms: int, name: str) -> np.ndarray:
     indices = np.asarray(atoms)
     if indices.size and indices.dtype.kind not in "iu":
-        raise SparseHessError(f"{name} must hold atom indices, not values of type {indices.dtype}")
+        raise SparseHessError(f"{name} must hold atom indices (whole numbers), not {reprlib.repr(atoms)}")
     outside = indices[(indices < 0) | (indices >= as_count(n_atoms, "n_atoms"))]
     if outside.size:
         raise SparseHessError(f"{name} names atom {outside[0]}, but the atoms are 0 to {n_atoms - 1}")

@@ -30,7 +30,7 @@ def load_system(path: str | os.PathLike[str]) -> openmm.System:
     except ElementTree.ParseError as error:
         raise SparseHessError(f"{path} is not complete XML ({error}); {_REMEDY}") from error
     if root.tag != "System":
-        raise SparseHessError(f"{path} holds a {root.tag}, not a System; {_REMEDY}")
+        raise SparseHessError(f"{path} holds <{root.tag}>, not a System; {_REMEDY}")
     if re.search(r"""type\s*=\s*["']TorchForce""", text) and load_plugin() is None:
         raise SparseHessError(
             f"{path} holds a TorchForce, but the plugin does not load; "

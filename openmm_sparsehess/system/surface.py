@@ -21,6 +21,7 @@ from .elements import infer_numbers, topology_numbers
 from .evaluator import Setting, plain, read_rows, read_table
 from .model import ModelTerm
 from .reach import Reach
+from .scale import check_scale
 from .sites import VirtualSites
 from .split import ALL_GROUPS, split_system
 from .term import METHODS, Part, Request
@@ -108,6 +109,8 @@ class EnergySurface:
         """As `compute_hessian`. Colourings are kept between calls, and reused while they are valid."""
         self.require_method(method, pattern)
         request = self._request(positions, box, pattern, progress)
+        if check:
+            check_scale(self.numbers, request.positions, request.box if self.periodic else None)
         return self._hessian(replace(request, method=method, check=check), atoms)
 
     def steering_hessian(

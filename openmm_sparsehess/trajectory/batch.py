@@ -93,7 +93,7 @@ def trajectory_hessians(
     device: by default, CUDA wherever there is one.
     """
     if not isinstance(trajectory, Trajectory):
-        raise SparseHessError(f"pass a Trajectory(path, top=...), not a {type(trajectory).__name__}")
+        raise SparseHessError(f"pass an openmm_sparsehess.Trajectory(path, top=...), not {type(trajectory)}")
     job = FrameJob(
         method, pattern, atoms, n_modes, masses, minimize, tolerance, max_iterations, keep_hessians
     )
@@ -131,8 +131,8 @@ def check_fit(system: openmm.System, trajectory: Trajectory) -> None:
     if n_particles != n_atoms:
         raise SparseHessError(
             f"the System has {n_particles} particles, but {n_atoms} atoms were taken from {trajectory.path}; "
-            "make them the same atoms with --select (--atoms moves a part of the System; virtual sites need "
-            "Trajectory(for_system=True))"
+            "they must be the same atoms, so change or leave out --select, and use --atoms to move only a "
+            "part. In Python, keep virtual sites with Trajectory(for_system=True)"
         )
     for atom in trajectory.topology.atoms():
         if atom.element is app.element.hydrogen and system.getParticleMass(atom.index) > 7 * unit.dalton:

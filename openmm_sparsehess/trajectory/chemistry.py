@@ -53,8 +53,9 @@ def _cut_bonds(topology: FileTopology, atoms: np.ndarray) -> list[str]:
     cut = topology.bonds[(np.isin(topology.bonds, atoms).sum(axis=1) == 1) & real[topology.bonds].all(axis=1)]
     if len(cut) == 0:
         return []
+    count = "a covalent bond" if len(cut) == 1 else f"{len(cut)} covalent bonds, the first"
     first, second = map(topology.describe, cut[0])
     return [
-        f"the selection cuts {len(cut)} covalent bonds, the first between {first} and {second}; "
+        f"the selection cuts {count} between {first} and {second}; "
         "to move some atoms and keep their surroundings, use --atoms in place of --select"
     ]

@@ -49,7 +49,7 @@ class Structure:
 
     topology: app.Topology
     positions: np.ndarray
-    box: np.ndarray | None
+    box: np.ndarray | None = None
 
 
 class Trajectory:
@@ -263,7 +263,7 @@ def _describe_boundary(cell: np.ndarray | None, periodic: bool) -> str:
     if cell is None:
         return "not periodic (the file has no cell, or only a placeholder)"
     size = " x ".join(f"{length:.3f}" for length in np.linalg.norm(cell, axis=1))
-    return f"periodic, box {size} nm" if periodic else f"not periodic (the file's {size} nm cell is ignored)"
+    return f"periodic, box {size} nm" if periodic else f"not periodic (the {size} nm cell is ignored)"
 
 
 def read_structure(

@@ -10,6 +10,7 @@ from openmm import app, unit
 
 from ..errors import SparseHessError
 from ..files import atomic_path
+from ..units import as_box, as_positions
 from .formats.pdb import PRECISE_REMARK
 from .reading import Structure
 
@@ -21,7 +22,14 @@ def check_structure_name(path: str | os.PathLike[str]) -> None:
 
 def write_structure(path: str | os.PathLike[str], structure: Structure) -> None:
     """Write a PDB or XYZ file from which `read_structure` gets the positions back to 1e-11 nm."""
+    if not isinstance(structure, Structure):
+        raise SparseHessError(
+            f"write_structure takes a Structure, not {type(structure).__name__}; "
+            "make one with Structure(topology, positions)"
+        )
     check_structure_name(path)
+    positions = as_positions(structure.positions, structure.topology.getNumAtoms())
+    structure = Structure(structure.topology, positions, as_box(structure.box))
     write = _write_pdb if Path(path).suffix.lower() == ".pdb" else _write_xyz
     with atomic_path(path) as scratch, scratch.open("w", encoding="ascii", errors="replace") as file:
         write(file, structure)

@@ -254,3 +254,42 @@ def test_only_workers_need_dask(run, monkeypatch):
     assert run("trajectory gly.pdb -o here")[0] == 0
     status, _, err = run("trajectory gly.pdb --workers 2 -o there")
     assert status == 2 and "dask[distributed]" in err
+
+
+def test_a_reused_folder_passes_off_no_earlier_file_as_new(run, tmp_path):
+    assert run("modes gly.pdb --minimize --animate 1 2 -o out")[0] == 0
+    status, output, errors = run("modes water.xyz -o out")
+    assert status == 0 and "starter model" in output
+    assert not (tmp_path / "out" / "mode_002.pdb").exists()
+    assert "minimized.pdb is left from an earlier run" in errors
+
+
+def test_modes_and_trajectory_refuse_each_others_folders(run):
+    run("modes water.xyz -o one")
+    run("trajectory water.xyz -o many")
+    for command, other in (
+        ("trajectory water.xyz -o one", "modes"),
+        ("modes water.xyz -o many", "trajectory"),
+    ):
+        status, _, errors = run(command)
+        assert status == 2 and f"holds the results of `sparsehess {other}`" in errors
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        ("--box 3 3 3", "add --periodic"),
+        ("--tolerance 0.1", "no effect without --minimize"),
+        ("--quasi-harmonic grimme --n-modes 1", "needs all the modes"),
+    ],
+)
+def test_an_option_that_has_no_effect_draws_a_warning(run, options, warning):
+    status, _, errors = run(f"modes water.xyz {options} -o out")
+    assert status == 0 and warning in errors
+
+
+@pytest.mark.parametrize("mode", [5, 100])
+def test_a_missing_mode_to_animate_leaves_no_files(run, tmp_path, mode):
+    status, _, errors = run(f"modes water.xyz --animate {mode} -o out")
+    assert status == 2 and f"no mode {mode}" in errors
+    assert not (tmp_path / "out").exists()

@@ -14,7 +14,7 @@ def python_force(function):
 def test_running_out_of_steps_returns_the_best_structure_and_the_history():
     system, start, _ = cases.peptide()
     seen = []
-    with pytest.warns(sh.SparseHessWarning, match="raise max_iterations"):
+    with pytest.warns(sh.SparseHessWarning, match="allow more .max_iterations"):
         result = sh.minimize(system, start, max_iterations=5, progress=seen.append)
     assert result.status == "iterations" and not result.converged and result.hessian is None
     assert list(result.history) == seen and [step.iteration for step in seen] == list(range(6))

@@ -164,7 +164,7 @@ def test_other_files_are_refused_as_systems(tmp_path):
     text = openmm.XmlSerializer.serialize(system_of(2, spring()))
     cases = {
         text[:-60]: "not complete XML",
-        "<ForceField/>": "holds a ForceField",
+        "<ForceField/>": "holds <ForceField>",
         "<System/>": "cannot read the System",
     }
     for content, message in cases.items():

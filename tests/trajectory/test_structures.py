@@ -39,7 +39,7 @@ def test_a_placeholder_cell_is_never_a_box(data):
 def test_a_protein_stripped_of_its_solvent_is_not_periodic():
     trajectory = Trajectory(VILLIN, select="protein")
     assert trajectory[0].box is None and trajectory.topology.getPeriodicBoxVectors() is None
-    assert trajectory.boundary == "not periodic (the file's 4.916 x 4.598 x 3.887 nm cell is ignored)"
+    assert trajectory.boundary == "not periodic (the 4.916 x 4.598 x 3.887 nm cell is ignored)"
     np.testing.assert_allclose(trajectory[0].positions, mdtraj.load(VILLIN).xyz[0, :582], atol=1e-6)
 
 
@@ -198,7 +198,7 @@ def test_several_models_are_named_unless_one_is_chosen(tmp_path):
 
 def test_a_selection_that_cuts_bonds_or_matches_nothing_is_named(tmp_path):
     path = write_frames(tmp_path / "one.pdb", 1)
-    with pytest.warns(SparseHessWarning, match="cuts 1 covalent bonds"):
+    with pytest.warns(SparseHessWarning, match="cuts a covalent bond between atom 8"):
         read_structure(path, select="not name HXT")
     with pytest.raises(SparseHessError, match="matches no atom; the residues are GLY"):
         read_structure(path, select="water")

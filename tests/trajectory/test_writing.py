@@ -34,3 +34,8 @@ def test_other_programs_read_the_pdb_file_and_their_edits_count(structure, tmp_p
     np.testing.assert_allclose(
         sh.read_structure(path).positions, [[-0.15, 0.01, rounded[0, 2]], *rounded[1:]]
     )
+
+
+def test_anything_but_a_structure_is_refused_with_the_way_to_make_one(tmp_path):
+    with pytest.raises(sh.SparseHessError, match=r"Structure\(topology, positions\)"):
+        sh.write_structure(tmp_path / "water.pdb", np.eye(3))
