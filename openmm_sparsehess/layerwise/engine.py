@@ -12,9 +12,10 @@ from ..blocks import select
 from ..errors import SparseHessError
 from ..memory import require_memory
 from ..sparsity.neighbors import Pairs, neighbor_pairs
+from ..sparsity.patterns import pair_graph
 from ..stats import Progress, timed
 from .ani import Ani
-from .graph import directed_graph, one_hop, reach
+from .graph import directed_graph, reach
 from .native import NativeBackend
 from .stages import Stage, ani_stages, tensornet_stages
 from .torch_forces import first_order
@@ -65,7 +66,8 @@ class TorchBackend:
     ) -> tuple[float, np.ndarray, sparse.bsr_array]:
         stages = self._stages(species, pairs)
         first = first_order(stages, self.like)
-        matrix = second_order(stages, first, one_hop(pairs, len(species)), moving, self.like, progress)
+        step = pair_graph(pairs.first, pairs.second, len(species))
+        matrix = second_order(stages, first, step, moving, self.like, progress)
         return float(first.energy), first.gradient.cpu().numpy(), matrix
 
 
@@ -145,7 +147,8 @@ class Engine:
         """Estimates the sizes of the fields from a sample of atoms, so that a refusal comes at once."""
         hops = self.model.hops
         sample = moving[:: max(1, len(moving) // 64)]
-        sizes = [power.nnz / len(sample) for power in reach(one_hop(pairs, n_atoms), sample, 2 * hops)]
+        step = pair_graph(pairs.first, pairs.second, n_atoms)
+        sizes = [power.nnz / len(sample) for power in reach(step, sample, 2 * hops)]
         features = (
             0 if isinstance(self.model, Ani) else 9 * self.model.config.units * self._like.element_size()
         )

@@ -26,13 +26,6 @@ def directed_graph(pairs: Pairs, n_atoms: int, self_loops: bool) -> Graph:
     return Graph(center[order], neighbor[order], vectors[order])
 
 
-def one_hop(pairs: Pairs, n_atoms: int) -> sparse.csr_array:
-    """A + I, boolean."""
-    ones = np.ones(len(pairs.first), dtype=bool)
-    half = sparse.csr_array((ones, (pairs.first, pairs.second)), shape=(n_atoms, n_atoms))
-    return sparse.csr_array(half + half.T + sparse.eye_array(n_atoms, dtype=bool))
-
-
 def reach(step: sparse.csr_array, atoms: np.ndarray, hops: int) -> list[sparse.csr_array]:
     """The rows `atoms` of step¹, step², ..., step^hops."""
     powers = [step[atoms]]

@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ..sparsity.patterns import entry_rows
 from .graph import concatenated_ranges
 from .stages import Terms
 
@@ -21,8 +22,7 @@ class Table:
         self.size = pattern.nnz
         self.lengths = np.diff(pattern.indptr)
         self.stride = pattern.shape[1] + 1  # the extra column stands for "no atom"
-        rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int64), self.lengths)
-        keys = np.append(rows * self.stride + pattern.indices, np.iinfo(np.int64).max)
+        keys = np.append(entry_rows(pattern) * self.stride + pattern.indices, np.iinfo(np.int64).max)
         self.keys = torch.as_tensor(keys, device=device)
         self.indptr = torch.as_tensor(pattern.indptr, dtype=torch.long, device=device)
         self.columns = torch.as_tensor(np.append(pattern.indices, self.stride - 1), device=device).long()

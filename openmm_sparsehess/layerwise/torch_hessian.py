@@ -14,6 +14,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.func import jvp, vjp, vmap
 
+from ..sparsity.patterns import entry_rows
 from ..stats import Progress
 from .graph import reach
 from .stages import Stage
@@ -76,8 +77,7 @@ def second_order(
         before = after
 
     pattern = blocks.table.pattern
-    rows = np.repeat(np.arange(n), blocks.table.lengths)
-    mirror = np.lexsort((rows, pattern.indices))
+    mirror = np.lexsort((entry_rows(pattern), pattern.indices))
     values = blocks.values[:-1].cpu().numpy()
     values = values + values[mirror].transpose(0, 2, 1)
     indptr = np.append(pattern.indptr[moving], pattern.nnz)
